@@ -5,6 +5,7 @@ use std::io;
 use tributary_wire::{BlockEntry, Hash, Head, Manifest};
 
 use super::{
+    checksums::Checksums,
     probe::probe,
     recipe::{Recipe, Timing},
     remote::ReadAhead,
@@ -12,12 +13,16 @@ use super::{
     timeline::Timeline,
 };
 
+/// What reading a title through has found.
+pub(super) type Hashed = (Manifest, Checksums);
+
 /// A manifest in the making.
 pub(super) struct Hashing {
     /// The head, but for its root.
     shape: Head,
     timeline: Timeline,
     entries: Vec<BlockEntry>,
+    checksums: Checksums,
     ahead: ReadAhead,
 }
 
@@ -38,22 +43,19 @@ impl Hashing {
         if !shape.is_valid() {
             return Err(io::Error::other("it is too large for one title; split it"));
         }
-        Ok(Self { shape, timeline, entries: Vec::new(), ahead })
+        Ok(Self { shape, timeline, entries: Vec::new(), checksums: Checksums::default(), ahead })
     }
 
     /// Hashes one more block, and gives the manifest after the last. It fails if a file is no
     /// longer the version that the recipe names.
-    pub(super) fn step(
-        &mut self,
-        source: &Source,
-        recipe: &Recipe,
-    ) -> io::Result<Option<Manifest>> {
+    pub(super) fn step(&mut self, source: &Source, recipe: &Recipe) -> io::Result<Option<Hashed>> {
         let Head { bytes, block_symbols, duration_ms, .. } = self.shape;
         let block = self.entries.len() as u32;
         if block == self.shape.blocks() {
             let entries = std::mem::take(&mut self.entries);
-            let manifest = Manifest::new(bytes, block_symbols, duration_ms, entries);
-            return manifest.map(Some).ok_or_else(changed);
+            let manifest =
+                Manifest::new(bytes, block_symbols, duration_ms, entries).ok_or_else(changed)?;
+            return Ok(Some((manifest, std::mem::take(&mut self.checksums))));
         }
         let span = self.shape.span(block);
         let due_ms = self.timeline.due_ms(span.start);
@@ -62,6 +64,7 @@ impl Hashing {
             return Err(changed());
         }
         self.entries.push(BlockEntry { hash: Hash::of(&content), due_ms });
+        self.checksums.push(&content);
         Ok(None)
     }
 }

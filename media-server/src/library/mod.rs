@@ -1,6 +1,7 @@
 //! Turns a folder tree, here or on a server, into titles on a thread of its own, and follows its
 //! changes. It never writes to the tree.
 
+mod checksums;
 mod hashing;
 mod index;
 mod playlist;

@@ -74,13 +74,13 @@ impl Recipe {
         span: Range<u64>,
         ahead: &mut ReadAhead,
     ) -> io::Result<(Vec<u8>, bool)> {
-        let mut bytes = vec![0; (span.end - span.start) as usize];
+        let mut bytes = Vec::with_capacity((span.end - span.start) as usize);
         let mut unchanged = true;
         let first = self.parts.partition_point(|part| part.end() <= span.start);
         for part in self.parts[first..].iter().take_while(|part| part.offset < span.end) {
             let (start, end) = (span.start.max(part.offset), span.end.min(part.end()));
-            let into = &mut bytes[(start - span.start) as usize..(end - span.start) as usize];
-            let read = source.read_at(part, start - part.offset, into, ahead);
+            let read =
+                source.append(part, start - part.offset..end - part.offset, &mut bytes, ahead);
             let named = |cause: io::Error| {
                 io::Error::new(cause.kind(), format!("cannot read {:?}: {cause}", part.path))
             };

@@ -8,11 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tributary_wire::Manifest;
-
 use super::{
     Change, Title,
-    hashing::Hashing,
+    checksums::Checksums,
+    hashing::{Hashed, Hashing},
     index::Index,
     recipe::{Key, Part, Recipe, Timing, plan},
     source::{Source, is_outage},
@@ -57,7 +56,7 @@ struct Job {
 }
 
 impl Job {
-    fn step(&mut self, source: &Source) -> io::Result<Option<Manifest>> {
+    fn step(&mut self, source: &Source) -> io::Result<Option<Hashed>> {
         let hashing = match &mut self.hashing {
             Some(hashing) => hashing,
             None => self.hashing.insert(Hashing::start(source, &self.recipe)?),
@@ -176,7 +175,8 @@ impl Scanner {
         self.jobs.retain(|(_, key), _| wanted.remove(key).is_some());
         for (key, recipe) in wanted {
             if let Some(manifest) = self.index.load(&key) {
-                self.publish(key, recipe, manifest);
+                let checksums = Checksums::unknown(manifest.head().blocks());
+                self.publish(key, recipe, (manifest, checksums));
                 continue;
             }
             let age = recipe.parts.iter().map(|part| part.stamp.age()).min().unwrap_or_default();
@@ -209,7 +209,7 @@ impl Scanner {
             }
             match job.step(&self.source) {
                 Ok(None) => {}
-                Ok(Some(manifest)) => self.complete(place, manifest),
+                Ok(Some(hashed)) => self.complete(place, hashed),
                 Err(cause) => {
                     // A file that changed gets a new job from the next pass.
                     if cause.kind() == io::ErrorKind::Interrupted {
@@ -230,18 +230,18 @@ impl Scanner {
         self.jobs.values().map(|job| job.not_before).min()
     }
 
-    fn complete(&mut self, place: (u64, Key), manifest: Manifest) {
+    fn complete(&mut self, place: (u64, Key), hashed: Hashed) {
         let Some(job) = self.jobs.remove(&place) else { return };
-        if let Err(cause) = self.index.save(&place.1, &manifest) {
+        if let Err(cause) = self.index.save(&place.1, &hashed.0) {
             self.warnings.warn(format_args!(
                 "cannot save the index in the data folder ({cause}), so the next start is slower"
             ));
         }
-        self.publish(place.1, job.recipe, manifest);
+        self.publish(place.1, job.recipe, hashed);
     }
 
-    fn publish(&mut self, key: Key, recipe: Recipe, manifest: Manifest) {
-        let title = Arc::new(Title::new(manifest, recipe, self.source.clone(), self.waker.clone()));
+    fn publish(&mut self, key: Key, recipe: Recipe, hashed: Hashed) {
+        let title = Arc::new(Title::new(hashed, recipe, self.source.clone(), self.waker.clone()));
         self.titles.insert(key, title.clone());
         self.report(Change::Added(title));
     }

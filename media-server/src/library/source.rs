@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, Read, Seek, SeekFrom},
+    ops::Range,
     sync::Arc,
 };
 
@@ -47,22 +48,28 @@ impl Source {
     }
 
     /// Reads from a file as it is now, and says whether it still seems to be the part's version.
-    pub(super) fn read_at(
+    pub(super) fn append(
         &self,
         part: &Part,
-        offset: u64,
-        into: &mut [u8],
+        span: Range<u64>,
+        to: &mut Vec<u8>,
         ahead: &mut ReadAhead,
     ) -> io::Result<bool> {
+        let (before, bytes) = (to.len(), span.end - span.start);
         match self {
             Self::Folder(root) => {
                 let (mut file, _) = root.open(&part.path)?;
-                file.seek(SeekFrom::Start(offset))?;
-                file.read_exact(into)?;
+                file.seek(SeekFrom::Start(span.start))?;
+                // Unlike `read_exact`, this does not need the memory cleared first.
+                if ((&file).take(bytes).read_to_end(to)? as u64) < bytes {
+                    return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it has shrunk"));
+                }
                 Ok(Stamp::of(&file.metadata()?) == part.stamp)
             }
             Self::Remote(remote) => {
-                remote.read_at((&part.path, part.stamp), offset, into, ahead).map(|()| true)
+                to.resize(before + bytes as usize, 0);
+                remote.read_at((&part.path, part.stamp), span.start, &mut to[before..], ahead)?;
+                Ok(true)
             }
         }
     }

@@ -11,6 +11,8 @@ use std::{
 use tributary_wire::{Hash, Listing, Manifest};
 
 use super::{
+    checksums::Checksums,
+    hashing::Hashed,
     recipe::{Part, Recipe},
     remote::ReadAhead,
     source::Source,
@@ -20,6 +22,7 @@ use super::{
 /// One version of a file, or of the joined segments of an HLS or DASH rendition.
 pub(crate) struct Title {
     manifest: Manifest,
+    checksums: Checksums,
     recipe: Recipe,
     source: Arc<Source>,
     waker: Waker,
@@ -28,12 +31,12 @@ pub(crate) struct Title {
 
 impl Title {
     pub(super) fn new(
-        manifest: Manifest,
+        (manifest, checksums): Hashed,
         recipe: Recipe,
         source: Arc<Source>,
         waker: Waker,
     ) -> Self {
-        Self { manifest, recipe, source, waker, outdated: AtomicBool::new(false) }
+        Self { manifest, checksums, recipe, source, waker, outdated: AtomicBool::new(false) }
     }
 
     /// Its blocks' hashes and times.
@@ -66,7 +69,7 @@ impl Title {
             &mut ReadAhead::default(),
         );
         let (bytes, _) = read.inspect_err(|_| self.waker.rescan())?;
-        if Hash::of(&bytes) != entry.hash {
+        if !self.checksums.confirm(block, &bytes, || Hash::of(&bytes) == entry.hash) {
             self.outdated.store(true, Ordering::SeqCst);
             self.waker.rescan();
             let cause = format!("{name:?} has changed, and will be indexed again");

@@ -32,19 +32,26 @@ pub(super) enum Outcome {
 }
 
 impl Gathering {
-    pub(super) fn add(
+    pub(super) fn add<'a>(
         &mut self,
         link: LinkId,
         block: BlockRef,
         length: usize,
-        id: u32,
-        symbol: &Symbol,
+        symbols: impl IntoIterator<Item = (u32, &'a Symbol)>,
     ) {
-        self.blocks.entry(block).or_insert_with(|| Assembly::new(length)).add(link, id, symbol);
+        let assembly = self.blocks.entry(block).or_insert_with(|| Assembly::new(length));
+        for (id, symbol) in symbols {
+            assembly.add(link, id, symbol);
+        }
     }
 
-    pub(super) fn add_to_share(&mut self, block: BlockRef, id: u32, symbol: &Symbol) {
-        self.shares.entry(block).or_default().insert(id, Box::new(*symbol));
+    pub(super) fn add_to_share<'a>(
+        &mut self,
+        block: BlockRef,
+        symbols: impl IntoIterator<Item = (u32, &'a Symbol)>,
+    ) {
+        let boxed = symbols.into_iter().map(|(id, symbol)| (id, Box::new(*symbol)));
+        self.shares.entry(block).or_default().extend(boxed);
     }
 
     pub(super) fn make_share(&mut self, block: BlockRef, content: Bytes, ids: Range<u32>) {
@@ -52,7 +59,7 @@ impl Gathering {
         for id in ids {
             let mut symbol = [0; size_of::<Symbol>()];
             whole.write_symbol(id, &mut &mut symbol[..]);
-            self.add_to_share(block, id, &symbol);
+            self.add_to_share(block, [(id, &symbol)]);
         }
     }
 

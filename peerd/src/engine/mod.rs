@@ -1,6 +1,8 @@
 //! The peer's network task: it drives the state machine with sockets, real symbols and a disk.
 
 mod airwaves;
+mod batch;
+mod blocks;
 mod feeds;
 mod gathering;
 mod vitals;
@@ -11,27 +13,18 @@ use std::{
     time::Instant,
 };
 
-use bytes::Bytes;
 use tokio::sync::oneshot;
-use tributary_coding::Block;
-use tributary_control::{Action, BlockRef, Finished, LinkId, Peer, PeerConfig};
+use tributary_control::{Action, BlockRef, Peer, PeerConfig};
 use tributary_daemon::{
     clock::Clock,
     data_dir::{DataDir, random_bytes},
     member::{Event, Member, Refused},
     shelf::{Shelf, SymbolOutlet},
 };
-use tributary_wire::{
-    Hash, SYMBOL_BYTES, SymbolHeader, Time, TitleId, TreeHeader, peer::Run, tracker::FromTracker,
-};
+use tributary_wire::{Hash, Time, TitleId, peer::Run, tracker::FromTracker};
 
 pub(crate) use self::airwaves::{Feedback, LiveRequest};
-use self::{
-    airwaves::Airwaves,
-    feeds::Feeds,
-    gathering::{Gathering, Outcome},
-    vitals::Logbook,
-};
+use self::{airwaves::Airwaves, batch::Batch, feeds::Feeds, gathering::Gathering, vitals::Logbook};
 use crate::{
     cache::{Cache, Done, Job, Output},
     handle::{Request, Requests, Session},
@@ -47,6 +40,7 @@ pub(crate) struct Engine {
     member: Member,
     clock: Clock,
     peer: Peer,
+    batch: Batch,
     gathering: Gathering,
     shelf: Shelf,
     cache: Cache,
@@ -89,6 +83,7 @@ impl Engine {
             member,
             clock,
             peer,
+            batch: Batch::default(),
             gathering,
             shelf,
             cache,
@@ -112,10 +107,11 @@ impl Engine {
                 Some(request) = self.requests.queue.recv() => self.handle_request(request),
                 Some(done) = self.cache.next() => self.handle_disk(done),
             }
+            let now = self.clock.now();
             loop {
                 match self.member.poll_event() {
-                    Ok(Some(event)) => self.handle_event(event),
-                    Ok(None) => break,
+                    Ok(Some(event)) => self.handle_event(now, event),
+                    Ok(None) => break self.gather_batch(now),
                     Err(refusal) => return refusal,
                 }
             }
@@ -128,8 +124,11 @@ impl Engine {
         self.cache.close().await;
     }
 
-    fn handle_event(&mut self, event: Event) {
-        let now = self.clock.now();
+    fn handle_event(&mut self, now: Time, event: Event) {
+        // A message such as `Drained` speaks of the symbols before it.
+        if !matches!(event, Event::Datagram(..)) {
+            self.gather_batch(now);
+        }
         match event {
             Event::Joined => {
                 let session = if self.has_lost_tracker {
@@ -164,28 +163,7 @@ impl Engine {
             Event::Disconnected(link) => self.peer.handle_disconnected(now, link),
             Event::DialFailed(peer, kind) => self.peer.handle_dial_failed(now, peer, kind),
             Event::Message(link, message) => self.peer.handle_message(now, link, message),
-            Event::Datagram(link, datagram) => self.handle_datagram(now, link, &datagram),
-        }
-    }
-
-    fn handle_datagram(&mut self, now: Time, link: LinkId, datagram: &Bytes) {
-        if let Some((header, stamp, symbol)) = TreeHeader::read(datagram) {
-            if let Some((block, length)) =
-                self.peer.handle_parcel(now, link, header, stamp, &symbol)
-            {
-                let mut padded = [0; SYMBOL_BYTES];
-                padded[..symbol.len()].copy_from_slice(&symbol);
-                self.gathering.add(link, block, length, header.id.into(), &padded);
-            }
-            return;
-        }
-        let Some((header, symbol)) = SymbolHeader::read(datagram) else { return };
-        if let Some((block, length)) = self.peer.handle_symbols(now, link, header, 1) {
-            if self.peer.decodes(block.title) {
-                self.gathering.add(link, block, length, header.id, symbol);
-            } else {
-                self.gathering.add_to_share(block, header.id, symbol);
-            }
+            Event::Datagram(link, datagram) => self.handle_datagram(now, link, datagram),
         }
     }
 
@@ -304,24 +282,21 @@ impl Engine {
         // What one block pushes out of the cache must go before the next one is written.
         let mut finishing = VecDeque::new();
         loop {
-            match self.peer.poll_action() {
-                Some(Action::Finish(block, hash)) => finishing.push_back((block, hash)),
-                Some(action) => self.take(action),
-                None => match finishing.pop_front() {
-                    Some((block, hash)) => self.finish(block, hash),
-                    None => return,
-                },
+            while let Some(action) = self.peer.poll_action() {
+                self.take(action, &mut finishing);
             }
+            let Some((block, hash)) = finishing.pop_front() else { return };
+            self.finish(block, hash);
         }
     }
 
-    fn take(&mut self, action: Action) {
+    fn take(&mut self, action: Action, finishing: &mut VecDeque<(BlockRef, Hash)>) {
         match action {
             Action::Send(link, message) => self.member.send(link, &message),
             Action::Tell(message) => self.member.tell(message),
             Action::Dial(contact) => self.member.dial(contact),
             Action::Close(link, why) => self.member.dismiss(link, why),
-            Action::Finish(block, hash) => self.finish(block, hash),
+            Action::Finish(block, hash) => finishing.push_back((block, hash)),
             Action::Abandon(block) => self.gathering.abandon(block),
             Action::Deepen(block, ids) => self.deepen(block, ids.start),
             Action::Trim(block, depth) => {
@@ -336,47 +311,5 @@ impl Engine {
             Action::DropTitle(title) => self.cache.start(Job::DropTitle(title)),
             Action::Starve(reader) => self.feeds.starve(reader),
         }
-    }
-
-    fn deepen(&mut self, block: BlockRef, from_id: u32) {
-        let symbols = self.gathering.take_share(block);
-        self.shelf.invalidate(block);
-        if let (Some(head), Some(first_id)) =
-            (self.peer.head_of(block.title), self.peer.first_share_id())
-        {
-            self.cache.start(Job::Deepen {
-                block,
-                head,
-                first_id,
-                held: from_id - first_id,
-                symbols,
-            });
-        }
-        if self.cache.is_swamped() {
-            self.peer.handle_disk(self.clock.now(), false);
-        }
-    }
-
-    fn finish(&mut self, block: BlockRef, hash: Hash) {
-        let finished = match (self.gathering.finish(block, hash), self.peer.head_of(block.title)) {
-            (Outcome::Verified { content, liars }, Some(head)) => {
-                liars
-                    .into_iter()
-                    .for_each(|liar| self.peer.handle_liar(self.clock.now(), liar, block));
-                if let Some(ids) = self.peer.share_to_keep(block) {
-                    self.gathering.make_share(block, content, ids);
-                } else {
-                    self.shelf.invalidate(block);
-                    self.shelf.insert(block, Block::whole(content.clone()));
-                    self.cache.start(Job::Write { block, head, hash, content });
-                }
-                Finished::Verified
-            }
-            (Outcome::NeedsMore, _) => Finished::NeedsMore,
-            // A title whose last reader has gone is forgotten, and its block with it.
-            (Outcome::Verified { .. }, None) => Finished::Verified,
-            (Outcome::Mismatch, _) => Finished::Mismatch,
-        };
-        self.peer.handle_finished(self.clock.now(), block, finished);
     }
 }

@@ -13,7 +13,8 @@ const MAX_REPAIRS: usize = 2 * MAX_BLOCK_SYMBOLS as usize;
 #[derive(Debug)]
 pub struct Assembly<S> {
     length: usize,
-    /// Source symbols go straight to their place, so the common case copies nothing again.
+    /// Source symbols go straight to their place, so the common case copies nothing again. It
+    /// grows with them, so that only gaps are cleared first.
     content: Vec<u8>,
     source_senders: Vec<Option<S>>,
     repairs: Vec<(S, EncodingPacket)>,
@@ -34,7 +35,7 @@ impl<S: Copy + PartialEq> Assembly<S> {
     /// Starts on a block of `length` bytes.
     pub fn new(length: usize) -> Self {
         let symbols = length.div_ceil(SYMBOL_BYTES);
-        let content = vec![0; symbols * SYMBOL_BYTES];
+        let content = Vec::with_capacity(symbols * SYMBOL_BYTES);
         Self { length, content, source_senders: vec![None; symbols], repairs: Vec::new() }
     }
 
@@ -44,7 +45,13 @@ impl<S: Copy + PartialEq> Assembly<S> {
             Some(Some(_)) => return false,
             Some(slot) => {
                 *slot = Some(sender);
-                self.content.as_chunks_mut().0[id as usize] = *symbol;
+                match self.content.as_chunks_mut().0.get_mut(id as usize) {
+                    Some(gap) => *gap = *symbol,
+                    None => {
+                        self.content.resize(id as usize * SYMBOL_BYTES, 0);
+                        self.content.extend_from_slice(symbol);
+                    }
+                }
             }
             None => {
                 let known =
@@ -91,7 +98,7 @@ impl<S: Copy + PartialEq> Assembly<S> {
     }
 
     fn decode(&self) -> Option<Vec<u8>> {
-        let padded = self.content.len();
+        let padded = self.source_senders.len() * SYMBOL_BYTES;
         let packets = self.symbols().map(|(_, id, symbol)| packet(id, symbol));
         SourceBlockDecoder::new(0, &coding_of(padded), padded as u64).decode(packets)
     }

@@ -17,7 +17,7 @@ use tributary_wire::{Frame, Identity, Message, PeerId, reach::Punch};
 use crate::{
     BindError, CloseReason, ConnectionId, Farewell, Traffic, config,
     connection::Connection,
-    socket::{Socket, canonical, header_bytes},
+    socket::{MAX_SEGMENTS, Socket, canonical, header_bytes},
 };
 
 /// Punches that wait for the owner. Anybody can send one, so the rest are dropped.
@@ -167,7 +167,9 @@ impl Endpoint {
         let window = connection.quic.congestion_state().window() as usize;
         let space = connection.quic.datagrams().send_buffer_space();
         // quinn charges each datagram for its own bookkeeping too.
-        space.min(window) / (bytes + size_of::<Bytes>())
+        let room = space.min(window) / (bytes + size_of::<Bytes>());
+        // A few more would cost a system call of their own.
+        room.min(MAX_SEGMENTS)
     }
 
     /// Queues datagrams, for which [`datagram_room`](Self::datagram_room) has promised room.

@@ -19,7 +19,7 @@ const RECEIVE_BYTES: usize = 64 * 1024;
 const LEAST_BUFFER_BYTES: usize = 1 << 20;
 const RECEIVE_BATCH: usize = 8;
 /// As many full packets as fit one 64 KiB send.
-const MAX_SEGMENTS: usize = 52;
+pub(crate) const MAX_SEGMENTS: usize = 52;
 
 /// Why an endpoint could not start.
 #[derive(Debug, thiserror::Error)]

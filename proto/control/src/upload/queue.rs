@@ -23,9 +23,11 @@ const MOST_BURST_SECONDS: f64 = 0.06;
 /// A download gets a turn at least this often, since playlists and subtitles are downloads too.
 const BULK_PATIENCE_SECONDS: f64 = 0.25;
 /// Pages go on the control stream, past the pacer, so a link gets only this many blocks' entries
-/// a second, which is 2.3 Gbit/s of the largest blocks, and may save up a few seconds of that.
+/// a second, and may save up a few seconds of that.
 const ENTRIES_PER_SECOND: f64 = 1024.0;
 const ENTRY_SAVING_SECONDS: f64 = 4.0;
+/// It earns one more for this many symbols, so that pages never hold a fast download back.
+const SYMBOLS_PER_ENTRY: f64 = 128.0;
 
 #[derive(Debug)]
 pub(super) struct GrantQueue {
@@ -157,6 +159,8 @@ impl GrantQueue {
         if first.ids.is_empty() {
             self.grants.pop_front();
         }
+        let earned = f64::from(sent) / SYMBOLS_PER_ENTRY / ENTRIES_PER_SECOND;
+        self.paged_until = self.paged_until.plus_seconds(-earned);
         // Spare uplink is free: it leaves no debt.
         self.credit = if credit > 0.0 { credit - f64::from(sent) } else { credit };
         (self.credited, self.last_served) = (now, now);

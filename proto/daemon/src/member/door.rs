@@ -1,7 +1,7 @@
 //! Lets neighbours in: each must show a current pass for the key that it connected with.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     time::{Duration, Instant},
 };
 
@@ -28,9 +28,9 @@ pub(super) struct Door {
     me: PeerId,
     pub(super) dials: Dials,
     /// Connections that are closed at a deadline: not yet admitted, or being dropped.
-    waiting: HashMap<ConnectionId, Waiting>,
-    links: HashMap<ConnectionId, Link>,
-    by_peer: HashMap<PeerId, ConnectionId>,
+    waiting: BTreeMap<ConnectionId, Waiting>,
+    links: BTreeMap<ConnectionId, Link>,
+    by_peer: BTreeMap<PeerId, ConnectionId>,
 }
 
 struct Waiting {
