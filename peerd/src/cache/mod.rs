@@ -1,6 +1,7 @@
 //! The cache on disk. One thread does its reads and writes in the order that they are asked for,
 //! so the network task never waits for the disk.
 
+mod direct;
 mod files;
 mod output;
 mod worker;
@@ -13,7 +14,7 @@ use tributary_coding::Block;
 use tributary_control::{BlockRef, LinkId};
 use tributary_wire::{Hash, Head, MAX_BLOCK_SYMBOLS, Page, SYMBOL_BYTES, TitleId, peer::Run};
 
-pub(crate) use self::output::Output;
+pub(crate) use self::output::{CACHED_BYTES, Output};
 use self::{files::Files, worker::Worker};
 
 /// What a viewer keeps in memory when its disk cannot, or when `--storage` is less than this.
@@ -83,7 +84,7 @@ impl Cache {
         let ((jobs, queue), (results, done)) =
             (std::sync::mpsc::channel(), mpsc::unbounded_channel());
         let mut worker = Worker::new(files, uses_disk, results);
-        std::thread::spawn(move || queue.into_iter().for_each(|job| worker.work(job)));
+        std::thread::spawn(move || worker.run(&queue));
         (Self { jobs, done, capacity, unwritten: 0, page_searches: 0 }, found)
     }
 

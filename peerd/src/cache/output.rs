@@ -14,6 +14,11 @@ use std::{
 use bytes::Bytes;
 use tributary_wire::{Hash, Head, PAGE_BLOCKS, Page, peer::Run};
 
+use super::direct;
+
+/// Neighbours mostly ask for recent blocks, so this much of a file stays in the system's cache.
+pub(crate) const CACHED_BYTES: u64 = 32 << 20;
+
 /// Tells whether a block has changed on disk since it was verified.
 type Checksum = NonZeroU64;
 
@@ -30,12 +35,14 @@ struct State {
     file: Option<File>,
     /// Of each verified block, up to the last.
     sums: Vec<Option<Checksum>>,
+    /// Whether a neighbour or a reader has needed a block from the file.
+    is_read: bool,
 }
 
 impl Output {
     /// No block counts as held until it has been checked or stored.
     pub(crate) fn new(head: Head, path: &Path, file: File) -> Self {
-        let state = State { path: path.into(), file: Some(file), sums: Vec::new() };
+        let state = State { path: path.into(), file: Some(file), sums: Vec::new(), is_read: false };
         Self { head, has_failed: AtomicBool::new(false), state: Mutex::new(state) }
     }
 
@@ -50,15 +57,26 @@ impl Output {
         Ok(has_all)
     }
 
-    /// Writes a verified block, unless it is there.
-    pub(crate) fn store(&self, index: u32, content: &[u8], hash: Option<Hash>) -> io::Result<()> {
-        let mut state = self.state();
-        if state.sum(index).is_none() {
-            let mut file = state.file.as_ref().ok_or(ErrorKind::PermissionDenied)?;
-            file.seek(SeekFrom::Start(self.head.span(index).start))?;
-            file.write_all(content).inspect_err(|_| self.has_failed.store(true, Relaxed))?;
-            state.note(index, Some(checksum(hash.unwrap_or_else(|| Hash::of(content)))));
+    /// Writes a verified block, unless it is there. With `has_time`, it may wait for the disk itself
+    /// to take it.
+    pub(crate) fn store(
+        &self,
+        index: u32,
+        content: &[u8],
+        hash: Hash,
+        has_time: bool,
+    ) -> io::Result<()> {
+        let (mut state, offset) = (self.state(), self.head.span(index).start);
+        if state.sum(index).is_some() {
+            return Ok(());
         }
+        let mut file = state.file.as_ref().ok_or(ErrorKind::PermissionDenied)?;
+        let skips_cache = has_time && !state.is_read && offset + CACHED_BYTES < self.head.bytes;
+        if !(skips_cache && direct::try_write(file, offset, content)) {
+            file.seek(SeekFrom::Start(offset))?;
+            file.write_all(content).inspect_err(|_| self.has_failed.store(true, Relaxed))?;
+        }
+        state.note(index, Some(checksum(hash)));
         Ok(())
     }
 
@@ -71,6 +89,7 @@ impl Output {
     pub(super) fn load(&self, index: u32) -> Option<Bytes> {
         let mut state = self.state();
         let sum = state.sum(index)?;
+        state.is_read = true;
         let content = state.read(&self.head, index).ok();
         let content = content.filter(|content| checksum(Hash::of(content)) == sum);
         state.note(index, content.as_ref().map(|_| sum));
@@ -163,6 +182,10 @@ mod tests {
         Output::new(*manifest.head(), path, file.unwrap())
     }
 
+    fn store(output: &Output, index: u32, content: &[u8]) -> io::Result<()> {
+        output.store(index, content, Hash::of(content), true)
+    }
+
     fn spans(output: &Output) -> Vec<(u32, u32)> {
         output.runs().iter().map(|run| (run.start, run.end)).collect()
     }
@@ -173,7 +196,7 @@ mod tests {
         let (path, blocks) = (folder.path().join("part"), Vec::from_iter(content.chunks(BLOCK)));
         let first = open(&manifest, &path);
         for index in [4, 0, 3, 1] {
-            first.store(index, blocks[index as usize], None).unwrap();
+            store(&first, index, blocks[index as usize]).unwrap();
         }
         let mut stored = fs::read(&path).unwrap();
         stored[BLOCK + 5] ^= 1;
@@ -183,9 +206,27 @@ mod tests {
         assert!(!again.check(&manifest.page(0).unwrap()).unwrap());
         assert_eq!(spans(&again), [(0, 1), (3, 5)]);
         while let Some(index) = again.first_lacking() {
-            again.store(index, blocks[index as usize], None).unwrap();
+            store(&again, index, blocks[index as usize]).unwrap();
         }
         assert!(fs::read(&path).unwrap() == content);
+    }
+
+    #[test]
+    fn a_large_file_reads_back_whichever_way_each_block_went_to_the_disk() {
+        let head = Head {
+            bytes: 2 * CACHED_BYTES,
+            block_symbols: 256,
+            duration_ms: 0,
+            root: Hash([0; 32]),
+        };
+        let (file, length) = (tempfile::tempfile().unwrap(), head.length(0));
+        let output = Output::new(head, Path::new("unnamed"), file);
+        let memory: Vec<_> = (0..length + 4 * 4096).map(|n| (n % 251) as u8).collect();
+        let aligned = memory.as_ptr().align_offset(4096);
+        let blocks = [(2, aligned), (1, aligned + 1), (0, aligned + 4096)]
+            .map(|(index, start)| (index, &memory[start..][..length]));
+        blocks.iter().for_each(|(index, block)| store(&output, *index, block).unwrap());
+        assert!(blocks.iter().all(|(index, block)| output.load(*index).unwrap() == block));
     }
 
     #[test]
@@ -200,7 +241,7 @@ mod tests {
         content[7] ^= 1;
         fs::write(&path, &content).unwrap();
 
-        assert!(output.load(0).is_none() && output.store(0, &original, None).is_err());
+        assert!(output.load(0).is_none() && store(&output, 0, &original).is_err());
         output.close();
         assert_eq!(output.load(5).unwrap(), content[5 * BLOCK..]);
         assert_eq!(spans(&output), [(1, 6)]);

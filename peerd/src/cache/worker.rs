@@ -3,7 +3,7 @@
 use std::{
     collections::{HashMap, VecDeque},
     io,
-    sync::Arc,
+    sync::{Arc, mpsc::Receiver},
 };
 
 use bytes::Bytes;
@@ -14,6 +14,9 @@ use tributary_control::BlockRef;
 use tributary_wire::{Hash, Head, SYMBOL_BYTES, TitleId};
 
 use super::{Done, Job, MEMORY_BYTES, Output, files::Files};
+
+/// With more than this waiting, the disk is not keeping up with one write at a time.
+const FEW_JOBS: usize = 4;
 
 pub(super) struct Worker {
     files: Files,
@@ -32,9 +35,20 @@ impl Worker {
         Self { files, uses_disk, is_failing: false, in_memory, outputs, newest: None, results }
     }
 
-    pub(super) fn work(&mut self, job: Job) {
+    /// Works until the cache is dropped.
+    pub(super) fn run(&mut self, queue: &Receiver<Job>) {
+        let mut waiting = VecDeque::new();
+        while let Some(job) = waiting.pop_front().or_else(|| queue.recv().ok()) {
+            waiting.extend(queue.try_iter());
+            self.work(job, waiting.len() <= FEW_JOBS);
+        }
+    }
+
+    fn work(&mut self, job: Job, has_time: bool) {
         match job {
-            Job::Write { block, head, hash, content } => self.write(block, &head, hash, content),
+            Job::Write { block, head, hash, content } => {
+                self.write(block, &head, (hash, content), has_time)
+            }
             Job::Deepen { block, head, first_id, held, symbols } => {
                 let written = self.files.rewrite_share(
                     block,
@@ -77,11 +91,17 @@ impl Worker {
         }
     }
 
-    fn write(&mut self, block: BlockRef, head: &Head, hash: Hash, content: Bytes) {
+    fn write(
+        &mut self,
+        block: BlockRef,
+        head: &Head,
+        (hash, content): (Hash, Bytes),
+        has_time: bool,
+    ) {
         let bytes = content.len();
         let on_disk = match self.outputs.get(&block.title) {
             // `get` tries again, and reports the failure.
-            Some(output) => output.store(block.index, &content, Some(hash)).is_ok(),
+            Some(output) => output.store(block.index, &content, hash, has_time).is_ok(),
             None => {
                 self.uses_disk && self.note(self.files.write_block(block, head, 0, hash, &content))
             }

@@ -20,10 +20,6 @@ const LONGEST_NAME: usize = 255 - SUFFIX.len();
 const SYNC_BYTES: u64 = 2 << 20;
 /// But no sooner than this after the last, since each one commits the file system's journal.
 const SYNC_PAUSE: Duration = Duration::from_millis(100);
-/// Neighbours mostly ask for recent blocks. Older ones leave the system's cache, so that a large
-/// download reuses its own memory, and pushes nobody else's files out.
-#[cfg(target_os = "linux")]
-const CACHED_BYTES: u64 = 32 << 20;
 
 pub(super) struct Partial {
     pub(super) path: PathBuf,
@@ -67,8 +63,11 @@ impl Partial {
             let file = self.file.try_clone()?;
             self.syncing = Some(thread::Builder::new().spawn(move || {
                 file.sync_data()?;
+                // So a large download reuses its own memory, and pushes nobody else's files out.
                 #[cfg(target_os = "linux")]
-                if let Some(old) = std::num::NonZero::new(bytes.saturating_sub(CACHED_BYTES)) {
+                if let Some(old) =
+                    std::num::NonZero::new(bytes.saturating_sub(crate::cache::CACHED_BYTES))
+                {
                     rustix::fs::fadvise(&file, 0, Some(old), rustix::fs::Advice::DontNeed).ok();
                 }
                 Ok(())

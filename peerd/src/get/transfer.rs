@@ -14,7 +14,7 @@ use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 use tokio::task::spawn_blocking;
 use tributary_control::Pace;
-use tributary_wire::{Listing, Size};
+use tributary_wire::{Hash, Listing, Size};
 
 use super::{partial::Partial, shown, unwritable};
 use crate::{cache::Output, handle::Handle};
@@ -107,7 +107,8 @@ impl Transfer<'_> {
             while let Some(block) = reader.next().await? {
                 self.bar.inc(block.len() as u64);
                 let output = output.clone();
-                let stored = spawn_blocking(move || output.store(index, &block, None));
+                let stored =
+                    spawn_blocking(move || output.store(index, &block, Hash::of(&block), false));
                 stored.await?.with_context(|| unwritable(self.path))?;
                 index += 1;
             }

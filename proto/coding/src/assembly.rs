@@ -1,6 +1,6 @@
 //! Gathers a block's symbols from several senders, and remembers who sent which.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes, BytesMut};
 use raptorq::{EncodingPacket, PayloadId, SourceBlockDecoder};
 use tributary_wire::{Hash, MAX_BLOCK_SYMBOLS, SYMBOL_BYTES, SYMBOL_IDS};
 
@@ -8,6 +8,7 @@ use crate::{Block, Symbol, coding_of};
 
 /// Each symbol beyond K makes a failure about a hundred times less likely, so this is never met.
 const MAX_REPAIRS: usize = 2 * MAX_BLOCK_SYMBOLS as usize;
+const PAGE_BYTES: usize = 4096;
 
 /// A block that is being received from senders named by `S`.
 #[derive(Debug)]
@@ -15,7 +16,7 @@ pub struct Assembly<S> {
     length: usize,
     /// Source symbols go straight to their place, so the common case copies nothing again. It
     /// grows with them, so that only gaps are cleared first.
-    content: Vec<u8>,
+    content: BytesMut,
     source_senders: Vec<Option<S>>,
     repairs: Vec<(S, EncodingPacket)>,
 }
@@ -35,7 +36,7 @@ impl<S: Copy + PartialEq> Assembly<S> {
     /// Starts on a block of `length` bytes.
     pub fn new(length: usize) -> Self {
         let symbols = length.div_ceil(SYMBOL_BYTES);
-        let content = Vec::with_capacity(symbols * SYMBOL_BYTES);
+        let content = page_aligned(symbols * SYMBOL_BYTES);
         Self { length, content, source_senders: vec![None; symbols], repairs: Vec::new() }
     }
 
@@ -71,17 +72,17 @@ impl<S: Copy + PartialEq> Assembly<S> {
             if Hash::of(&self.content[..self.length]) != hash {
                 return Attempt::Mismatch;
             }
-            std::mem::take(&mut self.content)
+            std::mem::take(&mut self.content).freeze()
         } else {
             match self.decode() {
-                Some(content) if Hash::of(&content[..self.length]) == hash => content,
+                Some(content) if Hash::of(&content[..self.length]) == hash => content.into(),
                 Some(_) => return Attempt::Mismatch,
                 None => return Attempt::NeedsMore,
             }
         };
         content.truncate(self.length);
         *self = Self::new(0);
-        Attempt::Verified(content.into())
+        Attempt::Verified(content)
     }
 
     /// The senders of symbols that differ from the true block's.
@@ -114,4 +115,15 @@ impl<S: Copy + PartialEq> Assembly<S> {
 
 fn packet(id: u32, symbol: &[u8]) -> EncodingPacket {
     EncodingPacket::new(PayloadId::new(0, id), symbol.to_vec())
+}
+
+/// An empty buffer that starts on a page, so that a disk can take its bytes without a copy.
+fn page_aligned(capacity: usize) -> BytesMut {
+    if capacity == 0 {
+        return BytesMut::new();
+    }
+    let mut buffer = BytesMut::with_capacity(capacity + PAGE_BYTES);
+    buffer.resize(buffer.as_ptr().addr().wrapping_neg() % PAGE_BYTES, 0);
+    buffer.advance(buffer.len());
+    buffer
 }

@@ -1,16 +1,18 @@
 //! The blocks that are in memory, and the outlet that turns them into datagrams.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use bytes::{Bytes, BytesMut};
 use tributary_coding::Block;
 use tributary_control::{BlockRef, Burst, LinkId, Outlet, Parcel};
-use tributary_wire::{SYMBOL_DATAGRAM_BYTES, SymbolHeader, Time, TreeHeader};
+use tributary_wire::{SYMBOL_BYTES, SYMBOL_DATAGRAM_BYTES, SymbolHeader, Time, TreeHeader};
 
 use crate::member::Member;
 
 /// Reads that may be under way, which keep a disk busy.
 const DISK_LOADS: usize = 8;
+/// Blocks that stay after they have been sent, for repairs. Storage that is far away keeps all.
+const PASSED_BLOCKS: usize = 16;
 /// Parcels are written into buffers of this size.
 const PARCEL_BUFFER_BYTES: usize = 16 * 1024;
 /// The least that a parcel takes of a link's room, since QUIC charges for its bookkeeping too.
@@ -28,6 +30,8 @@ pub struct Shelf {
     blocks: HashMap<BlockRef, Shelved>,
     by_use: BTreeMap<u64, BlockRef>,
     uses: u64,
+    /// Blocks that have been sent to their end, with that use.
+    passed: VecDeque<(BlockRef, u64)>,
     encoders_dropped: Time,
     /// Reads under way, and whether each is still good.
     loading: HashMap<BlockRef, bool>,
@@ -83,6 +87,21 @@ impl Shelf {
         (self.uses, self.memory) = (self.uses + 1, self.memory + memory);
         self.by_use.insert(self.uses, name);
         self.blocks.insert(name, Shelved { block, memory, last_use: self.uses });
+    }
+
+    /// A link has had the last of a block. If nothing else uses it soon it goes, so that a fast
+    /// download stays in the processor's cache, and does not push other links' blocks off.
+    fn pass(&mut self, name: BlockRef) {
+        let Some(shelved) = self.blocks.get(&name).filter(|_| self.extra_loads == 0) else {
+            return;
+        };
+        self.passed.push_back((name, shelved.last_use));
+        if self.passed.len() > PASSED_BLOCKS
+            && let Some((oldest, last_use)) = self.passed.pop_front()
+            && self.by_use.contains_key(&last_use)
+        {
+            self.remove(oldest);
+        }
     }
 
     /// The stored block has changed, so the copy here and any read under way are out of date.
@@ -195,12 +214,18 @@ impl Outlet for SymbolOutlet<'_> {
         }
         self.shelf.drop_encoders(now);
         let mut datagrams = BytesMut::with_capacity(count * SYMBOL_DATAGRAM_BYTES);
+        let mut is_last = false;
         let written = self.shelf.with(burst.block, |block| {
+            is_last =
+                burst.ids.start as usize + count == block.bytes().len().div_ceil(SYMBOL_BYTES);
             burst.ids.clone().take(count).all(|id| {
                 SymbolHeader { grant: burst.grant, id, stamp: now.stamp() }.write(&mut datagrams);
                 block.write_symbol(id, &mut datagrams)
             })
         });
+        if is_last {
+            self.shelf.pass(burst.block);
+        }
         if let Some(next) = burst.then {
             self.shelf.request(next, (DISK_LOADS + self.shelf.extra_loads) / 2);
         }
