@@ -62,6 +62,18 @@ mod tests {
     }
 
     #[test]
+    fn source_symbols_in_any_order_give_the_block_on_a_page_of_its_own() {
+        let content = content(4 * SYMBOL_BYTES + 9);
+        let (mut block, mut assembly) =
+            (Block::whole(content.clone()), Assembly::new(content.len()));
+        assert!([2, 0, 4, 3, 1].iter().all(|&id| assembly.add((), id, &symbol(&mut block, id))));
+        let Attempt::Verified(found) = assembly.finish(Hash::of(&content)) else {
+            panic!("no block")
+        };
+        assert!(found == content && found.as_ptr().addr().is_multiple_of(4096));
+    }
+
+    #[test]
     fn a_repeated_or_impossible_id_counts_for_nothing() {
         let mut assembly = Assembly::new(3 * SYMBOL_BYTES);
         let symbol = [0; SYMBOL_BYTES];

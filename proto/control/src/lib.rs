@@ -5,6 +5,7 @@
 //! ones with virtual time and counted symbols.
 
 mod action;
+mod credit;
 mod fetch;
 pub mod goals;
 mod helper;
@@ -21,7 +22,7 @@ pub mod status;
 mod store;
 mod tariff;
 pub mod tracker;
-mod tree_links;
+mod trees;
 mod upload;
 
 pub use action::{Action, BlockRef, Dismissal, LinkId, ReaderId};

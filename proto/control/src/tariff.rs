@@ -7,7 +7,7 @@ use tributary_wire::{
     pricing::{IspId, Placement, Prices},
 };
 
-use crate::{SYMBOL_WIRE_BYTES, goals::NO_GOALS, law::MAX_PRICE};
+use crate::{SYMBOL_WIRE_BYTES, credit::Credit, goals::NO_GOALS, law::MAX_PRICE};
 
 /// Prices that are not renewed hold this long, and then the defaults return.
 const PRICES_SECONDS: f64 = 10.0;
@@ -20,8 +20,8 @@ pub(crate) struct Tariff {
     /// When the prices came, while they hold.
     heard: Option<Time>,
     pub(crate) placement: Option<Placement>,
-    /// Bytes of cost that the allowance still covers, and when that was.
-    purse: (f64, Time),
+    /// Bytes of cost that the allowance still covers.
+    purse: Credit,
     /// When the allowance last held a block back that was due.
     pub(crate) last_held: Option<Time>,
     pub(crate) meter: Meter,
@@ -44,7 +44,7 @@ impl Tariff {
             prices: NO_GOALS,
             heard: None,
             placement: None,
-            purse: (0.0, now),
+            purse: Credit::new(now, 0.0),
             last_held: None,
             meter,
         }
@@ -79,8 +79,8 @@ impl Tariff {
     /// Symbols at cost 1 that the allowance covers, if there is one; negative if it is overdrawn.
     pub(crate) fn affordable(&self, now: Time) -> Option<f64> {
         let allowance = self.prices.allowance?;
-        let bytes = self.purse.0 + allowance.bytes_in(now.seconds_since(self.purse.1));
-        Some(bytes.min(allowance.bytes_in(SAVING_SECONDS)) / SYMBOL_WIRE_BYTES as f64)
+        let bytes = self.purse.at(now, allowance.bytes_in(1.0), allowance.bytes_in(SAVING_SECONDS));
+        Some(bytes / SYMBOL_WIRE_BYTES as f64)
     }
 
     /// Bytes of cost beyond what the allowance has covered so far.
@@ -88,10 +88,17 @@ impl Tariff {
         self.affordable(now).map_or(0.0, |symbols| (-symbols).max(0.0) * SYMBOL_WIRE_BYTES as f64)
     }
 
-    pub(crate) fn charge(&mut self, now: Time, cost_bytes: f64) {
+    /// Pays for bytes on the wire that came over a link of this cost.
+    pub(crate) fn pay(&mut self, now: Time, bytes: usize, cost: f64) {
+        if cost > 0.0 {
+            self.charge(now, bytes as f64 * cost);
+        }
+    }
+
+    fn charge(&mut self, now: Time, cost_bytes: f64) {
         let left =
             self.affordable(now).map(|symbols| symbols * SYMBOL_WIRE_BYTES as f64 - cost_bytes);
-        self.purse = (left.unwrap_or(0.0), now);
+        self.purse = Credit::new(now, left.unwrap_or(0.0));
     }
 
     /// Whether the allowance has held a block back within the last `seconds`.

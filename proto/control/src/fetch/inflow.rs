@@ -10,6 +10,7 @@ use tributary_wire::{
 use crate::{
     BlockRef, LinkId,
     action::Outbox,
+    credit::Credit,
     upload::{OVERTAKE_SECONDS, Receipts, place_in_line},
 };
 
@@ -23,7 +24,8 @@ const LEAST_WINDOW: u32 = 4;
 /// The pace is an average over about this much busy time.
 const PACE_SECONDS: f64 = 1.0;
 /// Symbols per second expected of a new link. The guess weighs as much as 50 ms of experience.
-const FIRST_PACE: f64 = 120.0;
+/// Too high a one costs little, since a grant that would be late is taken back.
+const FIRST_PACE: f64 = 300.0;
 const FIRST_ORIGIN_PACE: f64 = 2000.0;
 const FIRST_PACE_SECONDS: f64 = 0.05;
 /// Symbols of this many ended grants are still welcome, since they may be late and not lost.
@@ -34,8 +36,8 @@ pub(crate) struct Inflow {
     pub(crate) round_trip: f64,
     /// The rate that the neighbour offers under the law, over all titles.
     pub(crate) offered: Rate,
-    /// Symbols that were due at that rate and have not come, and when that was so.
-    credit: (f64, Time),
+    /// Symbols that were due at that rate and have not come.
+    credit: Credit,
     pub(crate) sends_receipts: bool,
     /// Payload bytes.
     pub(crate) received: u64,
@@ -70,7 +72,7 @@ impl Inflow {
         Self {
             round_trip: 0.0,
             offered: Rate::ZERO,
-            credit: (0.0, now),
+            credit: Credit::new(now, 0.0),
             sends_receipts: kind != Kind::Origin,
             received: 0,
             grants: Vec::new(),
@@ -93,6 +95,11 @@ impl Inflow {
         self.grants.iter().map(|grant| grant.ids.len() as u32).sum()
     }
 
+    /// Those of them that the neighbour would send before a new grant.
+    pub(crate) fn ahead_of(&self, class: Class, due: Time) -> u32 {
+        self.grants[..self.place_for(class, due)].iter().map(|grant| grant.ids.len() as u32).sum()
+    }
+
     /// For how long symbols have been due and none has come.
     pub(crate) fn silence(&self, now: Time) -> f64 {
         if self.grants.is_empty() { 0.0 } else { now.seconds_since(self.progress).max(0.0) }
@@ -101,8 +108,7 @@ impl Inflow {
     /// Symbols per second to expect: what it has delivered, or what it offers if it keeps its word.
     pub(crate) fn pace(&self, now: Time) -> f64 {
         let measured = self.experience.0 / (self.experience.1 + self.silence(now));
-        let offered = self.offered.bytes_in(1.0) / SYMBOL_BYTES as f64;
-        measured.max(if self.strikes == 0 { offered } else { 0.0 }).max(1.0)
+        measured.max(if self.strikes == 0 { self.offered_in(1.0) } else { 0.0 }).max(1.0)
     }
 
     /// Seconds until the first `symbols` in line will have arrived. A link that has been silent
@@ -125,13 +131,13 @@ impl Inflow {
     }
 
     pub(crate) fn set_offered(&mut self, now: Time, offered: Rate) {
-        (self.credit, self.offered) = ((self.credit_at(now), now), offered);
+        (self.credit, self.offered) = (Credit::new(now, self.credit_at(now)), offered);
     }
 
     /// The part of the room that keeps the link to the rate that it offers. On a link that costs
     /// something, spare uplink is not free.
     pub(crate) fn room_within_rate(&self, now: Time) -> u32 {
-        let ahead = self.offered.bytes_in(WINDOW_SECONDS + self.round_trip) / SYMBOL_BYTES as f64;
+        let ahead = self.offered_in(WINDOW_SECONDS + self.round_trip);
         let room = self.credit_at(now) + ahead - f64::from(self.backlog());
         if room < ahead / 2.0 { 0 } else { self.room(now).min(room as u32) }
     }
@@ -178,8 +184,7 @@ impl Inflow {
             },
         );
         let due = now.plus_seconds(due_in.max(0.0));
-        let place =
-            place_in_line(self.grants.iter().map(|older| (older.class, older.due)), class, due);
+        let place = self.place_for(class, due);
         self.grants.insert(place, Outstanding { number, block, first_id, ids, class, due });
     }
 
@@ -253,8 +258,8 @@ impl Inflow {
             grant.number == header.grant && grant.first_id <= header.id && end <= grant.ids.end
         };
         self.received += u64::from(count) * SYMBOL_BYTES as u64;
-        let most_debt = self.offered.bytes_in(CREDIT_SECONDS) / SYMBOL_BYTES as f64;
-        self.credit = ((self.credit_at(now) - f64::from(count)).max(-most_debt), now);
+        let most_debt = self.offered_in(CREDIT_SECONDS);
+        self.credit = Credit::new(now, (self.credit_at(now) - f64::from(count)).max(-most_debt));
         let Some(place) = self.grants.iter().position(covers) else {
             return self.ended.iter().find(|grant| covers(grant)).map(|grant| grant.block);
         };
@@ -278,10 +283,17 @@ impl Inflow {
         self.receipts.note(now, stamp, count).filter(|_| self.sends_receipts)
     }
 
+    fn place_for(&self, class: Class, due: Time) -> usize {
+        place_in_line(self.grants.iter().map(|older| (older.class, older.due)), class, due)
+    }
+
     fn credit_at(&self, now: Time) -> f64 {
-        let symbols_in = |seconds| self.offered.bytes_in(seconds) / SYMBOL_BYTES as f64;
-        (self.credit.0 + symbols_in(now.seconds_since(self.credit.1)))
-            .min(symbols_in(CREDIT_SECONDS) + 1.0)
+        self.credit.at(now, self.offered_in(1.0), self.offered_in(CREDIT_SECONDS) + 1.0)
+    }
+
+    /// In symbols.
+    fn offered_in(&self, seconds: f64) -> f64 {
+        self.offered.bytes_in(seconds) / SYMBOL_BYTES as f64
     }
 
     fn learn(&mut self, now: Time, symbols: u32) {
@@ -311,4 +323,24 @@ impl Inflow {
 /// Compares counters that wrap.
 fn is_newer(this: u32, that: u32) -> bool {
     this.wrapping_sub(that).cast_signed() > 0
+}
+
+#[cfg(test)]
+mod tests {
+    use tributary_wire::TitleId;
+
+    use super::*;
+
+    #[test]
+    fn a_pressing_grant_does_not_wait_behind_those_that_it_would_pass() {
+        let (now, mut out) = (Time::ZERO, Outbox::default());
+        let mut inflow = Inflow::new(now, Kind::Viewer);
+        for (index, count, due_in) in [(1, 30, 0.6), (2, 70, 1.6)] {
+            let block = BlockRef { title: TitleId([0; 16]), index };
+            inflow.grant(now, LinkId(1), (block, 0..count), (Class::Playback, due_in), &mut out);
+        }
+        let ahead =
+            [0.0, 0.6, 2.6].map(|due| inflow.ahead_of(Class::Playback, now.plus_seconds(due)));
+        assert_eq!(ahead, [0, 30, 100]);
+    }
 }

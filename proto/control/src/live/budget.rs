@@ -4,7 +4,7 @@ use tributary_wire::{Number, Rate, Time, live::Share};
 
 use super::{Live, channel::Channel};
 use crate::{
-    tree_links::{Reach, control_period},
+    trees::{Reach, control_period},
     upload::{Lane, Uploader},
 };
 

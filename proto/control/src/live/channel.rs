@@ -16,7 +16,7 @@ use super::{
     seat::Seat,
     source::{Output, Source, header},
 };
-use crate::{LinkId, tree_links::Reach, upload::Lane};
+use crate::{LinkId, trees::Reach, upload::Lane};
 
 /// A relay that spoils a generation may only have passed a lie on, so at first it is distrusted
 /// briefly. Each further lie makes that four times as long, up to the second.

@@ -6,7 +6,7 @@ use tributary_wire::{
 };
 
 use super::{Live, LiveEvent, source::Source};
-use crate::tree_links::Reach;
+use crate::trees::Reach;
 
 /// The least time between words to the tracker about one broadcast.
 const TELL_SECONDS: f64 = 0.5;

@@ -6,7 +6,7 @@ use tributary_wire::{
     tracker::Contact,
 };
 
-use crate::{LinkId, tree_links::TreeLinks};
+use crate::{LinkId, trees::TreeLinks};
 
 /// What a symbol's tree number tells its receiver.
 pub(super) mod tree {

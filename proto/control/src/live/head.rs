@@ -14,7 +14,7 @@ use super::{
     meter::Meter,
     reel::Reel,
 };
-use crate::{LinkId, Parcel, tree_links::Reach, upload::Lane};
+use crate::{LinkId, Parcel, trees::Reach, upload::Lane};
 
 /// A relay is dropped after this many of its periods in silence, and a viewer after many more.
 const RELAY_SILENCE: f64 = 3.0;

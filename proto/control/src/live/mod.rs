@@ -34,7 +34,7 @@ pub use self::{
     source::Broadcast,
     status::{LiveStatus, TreeStatus},
 };
-use crate::{LinkId, tree_links::Reach, upload::Uploader};
+use crate::{LinkId, trees::Reach, upload::Uploader};
 
 /// The period of the primal step.
 const TICK_SECONDS: f64 = 0.05;

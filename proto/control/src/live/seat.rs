@@ -4,7 +4,7 @@ use bytes::Bytes;
 use tributary_wire::{PeerId, Rate, Time, TreeHeader, live::Pulse};
 
 use super::group::{Group, bit, tree, watches};
-use crate::{LinkId, tree_links::Reach, upload::Lane};
+use crate::{LinkId, trees::Reach, upload::Lane};
 
 /// A head is given up after this many of its periods in silence.
 const HEAD_SILENCE: f64 = 3.0;

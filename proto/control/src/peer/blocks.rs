@@ -25,9 +25,7 @@ impl Peer {
     ) -> Option<(BlockRef, usize)> {
         let neighbour = self.neighbours.get_mut(&link).filter(|_| count > 0)?;
         self.received.count(neighbour.kind, u64::from(count) * SYMBOL_BYTES as u64);
-        if neighbour.cost > 0.0 {
-            self.tariff.charge(now, f64::from(count) * SYMBOL_WIRE_BYTES as f64 * neighbour.cost);
-        }
+        self.tariff.pay(now, count as usize * SYMBOL_WIRE_BYTES, neighbour.cost);
         let inflow = &mut neighbour.inflow;
         if let Some(receipt) = inflow.receipt(now, header.stamp, count) {
             self.out.send(link, receipt);
@@ -78,7 +76,7 @@ impl Peer {
     pub fn handle_liar(&mut self, now: Time, link: LinkId, block: BlockRef) {
         let Some(liar) = self.neighbours.get(&link) else { return };
         if self.fetcher.was_spoilt_on_trees(block)
-            && self.follower.accuse(now, block.title, liar.peer)
+            && self.trees.follower.accuse(now, block.title, liar.peer)
         {
             return;
         }

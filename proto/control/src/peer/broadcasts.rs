@@ -3,51 +3,43 @@
 use tributary_wire::{Identity, Rate, Time};
 
 use super::Peer;
-use crate::{
-    live::{Broadcast, Live, LiveEvent, Marks},
-    tree_links::Reach,
-};
+use crate::live::{Broadcast, LiveEvent, Marks};
 
 impl Peer {
     /// Goes on air, or changes the broadcast's weight. `identity` is this peer's own.
     pub fn broadcast(&mut self, now: Time, broadcast: Broadcast, identity: Identity) {
-        self.live.broadcast(now, broadcast, identity, self.rng.u64(..));
+        self.trees.live.broadcast(now, broadcast, identity, self.rng.u64(..));
     }
 
     /// Takes the broadcast's next transport-stream packets. `marks` are about the first of them.
     pub fn write_live(&mut self, now: Time, packets: &[u8], marks: Marks) {
-        let (live, mut reach) = self.live(now);
-        live.write(&mut reach, packets, marks);
+        let (trees, mut reach) = self.trees(now);
+        trees.live.write(&mut reach, packets, marks);
     }
 
     /// The rate that the broadcast's input should keep to, once it has viewers.
     pub fn allowed_rate(&self, now: Time) -> Option<Rate> {
-        self.live.allowed_rate(now)
+        self.trees.live.allowed_rate(now)
     }
 
     /// The broadcast has a better rendition of this rate, so room for it is worth probing for.
     pub fn set_ambition(&mut self, rate: Option<Rate>) {
-        self.live.set_ambition(rate);
+        self.trees.live.set_ambition(rate);
     }
 
     /// Starts to watch a broadcast from its last key frame.
     pub fn tune(&mut self, now: Time, name: &str) {
-        self.live.tune(now, name);
+        self.trees.live.tune(now, name);
     }
 
     /// No player watches a broadcast any more.
     pub fn tune_out(&mut self, now: Time, name: &str) {
-        let (live, mut reach) = self.live(now);
-        live.tune_out(&mut reach, name);
+        let (trees, mut reach) = self.trees(now);
+        trees.live.tune_out(&mut reach, name);
     }
 
     /// The next thing that has happened to a broadcast, with its name.
     pub fn poll_live(&mut self) -> Option<(String, LiveEvent)> {
-        self.live.poll_event()
-    }
-
-    pub(super) fn live(&mut self, now: Time) -> (&mut Live, Reach<'_>) {
-        let Self { live, tree_links: links, uploader, out, .. } = self;
-        (live, Reach { now, links, uploader, out })
+        self.trees.live.poll_event()
     }
 }

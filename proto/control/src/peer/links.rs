@@ -1,15 +1,11 @@
-//! A peer's links: making them, telling them where its readers are, and ending them.
+//! A peer's links: making them, and ending those that are of little use.
 
 use std::time::Duration;
 
-use tributary_wire::{
-    Head, Kind, PeerId, Rate, Time, TitleId,
-    peer::{Cursor, Describe, Want},
-    tracker,
-};
+use tributary_wire::{Kind, PeerId, Rate, Time, tracker};
 
-use super::Peer;
-use crate::{Action, Dismissal, LinkId, law::choking, mesh::Standing, neighbour::Neighbour};
+use super::{Peer, interests::lacks};
+use crate::{Action, Dismissal, LinkId, law::choking, neighbour::Neighbour};
 
 /// A link that neither side has had a use for is closed after this. An origin is kept longer,
 /// since it makes the next title start sooner.
@@ -20,12 +16,6 @@ const RETRY_SECONDS: f64 = 10.0;
 const ORIGIN_RETRY_SECONDS: f64 = 1.0;
 /// An origin that owes symbols and has been silent this long is looked for again.
 const STALE_ORIGIN_SECONDS: f64 = 1.5;
-/// How often a clock's progress is told: to helpers and viewers near it, and to the others.
-const CURSOR_SECONDS: f64 = 1.8;
-const DISTANT_CURSOR_SECONDS: f64 = 5.0;
-const NEAR_BLOCKS: u32 = 4;
-/// A viewer that is well fed by this many looks for no more.
-const ENOUGH_SUPPLIERS: usize = 3;
 
 impl Peer {
     /// A neighbour has connected, or answered a dial, and shown a valid pass.
@@ -59,9 +49,8 @@ impl Peer {
         neighbour.inflow.round_trip = round_trip.as_secs_f64();
         neighbour.is_pinned = is_pinned;
         self.neighbours.insert(link, neighbour);
-        self.tree_links.handle_connected(link, peer, round_trip.as_secs_f64());
-        self.live.handle_connected(now, peer);
-        self.follower.handle_connected(now);
+        let (trees, mut reach) = self.trees(now);
+        trees.handle_connected(&mut reach, link, peer, round_trip);
         self.introduce(link);
         self.tell_cursors(now, false);
     }
@@ -87,7 +76,7 @@ impl Peer {
     /// The tracker has admitted this peer on a new connection, and knows nothing of it.
     pub fn handle_joined(&mut self, now: Time) {
         self.mesh.reset_tracker();
-        self.live.handle_joined(now);
+        self.trees.live.handle_joined(now);
         self.announce(now);
     }
 
@@ -154,136 +143,6 @@ impl Peer {
         self.announce(now);
     }
 
-    /// Tells each neighbour where the readers are, if that is news to it.
-    pub(super) fn tell_cursors(&mut self, now: Time, at_once: bool) {
-        let interests = self.interests();
-        for (&link, neighbour) in self.neighbours.iter_mut() {
-            for (&title, remote) in neighbour.titles.iter_mut() {
-                if !remote.told.0.is_empty()
-                    && !interests.iter().any(|interest| interest.0 == title)
-                {
-                    (remote.told.0, remote.holds, remote.shares) = Default::default();
-                    self.out.send(link, Want { title, cursors: Vec::new() });
-                }
-            }
-            let kind = neighbour.kind;
-            for (title, head, cursors) in &interests {
-                // A helper asks only the origin and the title's own viewers.
-                if self.helper.is_some()
-                    && !self.stocking.contains_key(title)
-                    && kind != Kind::Origin
-                    && !neighbour.titles.contains_key(title)
-                {
-                    continue;
-                }
-                let Some(remote) = neighbour.remote(*title) else { continue };
-                let (told, then) = &remote.told;
-                let is_near = |mine: &Cursor| {
-                    remote
-                        .cursors
-                        .iter()
-                        .any(|theirs| theirs.playing.abs_diff(mine.playing) <= NEAR_BLOCKS)
-                };
-                let period = if kind == Kind::Helper || cursors.iter().any(is_near) {
-                    CURSOR_SECONDS
-                } else {
-                    DISTANT_CURSOR_SECONDS
-                };
-                let place = |cursor: &Cursor| (cursor.playing, cursor.end);
-                let has_moved = now.seconds_since(*then) >= period
-                    && !told.iter().map(place).eq(cursors.iter().map(place));
-                if told.is_empty()
-                    || kind != Kind::Origin && (has_moved || at_once && told != cursors)
-                {
-                    if told.is_empty() && kind == Kind::Helper {
-                        self.out.send(link, Describe { head: *head });
-                    }
-                    self.out.send(link, Want { title: *title, cursors: cursors.clone() });
-                    remote.told = (cursors.clone(), now);
-                }
-            }
-        }
-    }
-
-    pub(super) fn announce(&mut self, now: Time) {
-        let suppliers = self.suppliers();
-        let is_content =
-            suppliers >= ENOUGH_SUPPLIERS && self.need().is_some_and(|need| need < 0.5);
-        let interests = self.interests();
-        let standing = |title: TitleId, cursors: &[Cursor]| {
-            let delivers = |n: &Neighbour| n.is_origin() && n.inflow.is_dependable() && !n.is_stale;
-            let has_origin = || {
-                self.neighbours
-                    .values()
-                    .any(|n| delivers(n) && n.titles.get(&title).is_some_and(|r| r.shares))
-            };
-            let reading = cursors
-                .iter()
-                .find(|cursor| cursor.playing < cursor.end)
-                .filter(|_| self.helper.is_none());
-            Standing {
-                title,
-                playing: reading.map(|cursor| cursor.playing),
-                holds: self.store.holdings(title).longest_stretch(),
-                seeks_peers: lacks(cursors) && self.helper.is_none() && !is_content,
-                seeks_origin: lacks(cursors) && !has_origin(),
-            }
-        };
-        let mut standings: Vec<_> =
-            interests.iter().map(|(title, _, cursors)| standing(*title, cursors)).collect();
-        let held = self
-            .store
-            .titles()
-            .keys()
-            .filter(|&&title| self.serves() && !interests.iter().any(|i| i.0 == title));
-        standings.extend(held.map(|&title| standing(title, &[])));
-        self.mesh.announce(now, &standings, suppliers, &self.neighbours, &mut self.out);
-        if self.helper.is_some() && self.config.canvasses {
-            self.mesh.canvass(now, &self.neighbours, &mut self.out);
-        }
-    }
-
-    /// The titles that this peer wants to hear about. A helper asks about all of every title
-    /// that it is filling.
-    fn interests(&self) -> Vec<(TitleId, Head, Vec<Cursor>)> {
-        match self.helper.as_ref().filter(|_| self.stocking.is_empty()) {
-            Some(helper) => {
-                let filling = helper
-                    .titles()
-                    .filter(|&(title, _)| self.config.fills && helper.has_viewers(title));
-                filling
-                    .map(|(title, head)| {
-                        (title, *head, vec![Cursor { playing: 0, next: 0, end: head.blocks() }])
-                    })
-                    .collect()
-            }
-            None => self
-                .fetcher
-                .titles()
-                .map(|(title, head)| (title, *head, self.fetcher.cursors(title, &self.store)))
-                .collect(),
-        }
-    }
-
-    /// Neighbours that count towards the number that this peer dials: for a viewer, those that
-    /// can supply it.
-    fn suppliers(&self) -> usize {
-        let peers = self.neighbours.values().filter(|neighbour| !neighbour.is_origin());
-        let supplies = |neighbour: &&Neighbour| {
-            self.helper.is_some()
-                || neighbour.kind == Kind::Helper
-                || neighbour.titles.values().any(|remote| {
-                    remote.bidding.bid.is_some()
-                        || remote
-                            .told
-                            .0
-                            .iter()
-                            .any(|c| c.next < c.end && remote.holds.any_in(c.next..c.end))
-                })
-        };
-        peers.filter(supplies).count()
-    }
-
     /// Whether either side is reading something that the other has or may come to have.
     fn is_useful(&self, neighbour: &Neighbour) -> bool {
         neighbour.titles.iter().any(|(&title, remote)| {
@@ -304,7 +163,7 @@ impl Peer {
     }
 
     /// What a viewer would pay peers, as a share of what the origin costs it.
-    fn need(&self) -> Option<f64> {
+    pub(super) fn need(&self) -> Option<f64> {
         self.need_prices
             .values()
             .map(|(price, origin_price)| price.0 / origin_price.0)
@@ -320,10 +179,6 @@ impl Peer {
             + share(self.allocation.rate(link), self.uploader.payload_budget());
         shares * self.mesh.max_degree as f64
     }
-}
-
-fn lacks(cursors: &[Cursor]) -> bool {
-    cursors.iter().any(|cursor| cursor.next < cursor.end)
 }
 
 fn retry_seconds(kind: Kind) -> f64 {

@@ -1,10 +1,11 @@
-//! A peer's answers to its neighbours' control messages.
+//! A peer's answers to control messages, from the tracker and from its neighbours.
 
 use std::sync::Arc;
 
 use tributary_wire::{
     Kind, Rate, Time,
     peer::{Grant, Have, PeerMessage, Run, Want},
+    tracker::FromTracker,
 };
 
 use super::Peer;
@@ -17,6 +18,20 @@ const MAX_CURSORS: usize = 16;
 const ON_DEMAND_UPLINK: Rate = Rate(1e6);
 
 impl Peer {
+    /// Takes what the tracker says of neighbours, ISPs, prices and trees.
+    pub fn handle_tracker(&mut self, now: Time, message: FromTracker) {
+        match message {
+            FromTracker::Neighbours(found) => self.handle_neighbours(now, found),
+            FromTracker::Placement(placement) => self.handle_placement(placement),
+            FromTracker::Prices(prices) => self.handle_prices(now, prices),
+            FromTracker::Stock(stock) => self.handle_stock(now, stock.head),
+            other => {
+                let (trees, mut reach) = self.trees(now);
+                trees.handle_tracker(&mut reach, other);
+            }
+        }
+    }
+
     /// Takes a neighbour's control message.
     pub fn handle_message(&mut self, now: Time, link: LinkId, message: PeerMessage) {
         let Some(neighbour) = self.neighbours.get_mut(&link) else { return };
@@ -85,7 +100,10 @@ impl Peer {
                     neighbour.total_offers(now);
                 }
             }
-            other => self.handle_tree_message(now, link, other),
+            other => {
+                let (trees, mut reach) = self.trees(now);
+                trees.handle_message(&mut reach, link, other);
+            }
         }
     }
 

@@ -4,6 +4,7 @@
 mod blocks;
 mod broadcasts;
 mod files;
+mod interests;
 mod links;
 mod messages;
 mod rates;
@@ -26,14 +27,12 @@ use crate::{
     fetch::Fetcher,
     helper::Helper,
     law::Allocation,
-    live::Live,
     mesh::Mesh,
     neighbour::Neighbours,
-    push::Follower,
     status::Received,
     store::Store,
     tariff::Tariff,
-    tree_links::TreeLinks,
+    trees::{TreeLinks, Trees},
     upload::{Uplink, Uploader},
 };
 
@@ -111,8 +110,7 @@ pub struct Peer {
     helper: Option<Helper>,
     uploader: Uploader,
     allocation: Allocation,
-    live: Live,
-    follower: Follower,
+    trees: Trees,
     /// The titles that a helper is fetching ahead of demand, with the share that it keeps.
     stocking: BTreeMap<TitleId, (Head, f64)>,
     tree_links: TreeLinks,
@@ -156,8 +154,7 @@ impl Peer {
             helper: config.helper.then(|| Helper::new(id)),
             uploader: Uploader::new(now, config.upload.map_or(Uplink::Discovered, Uplink::Capped)),
             allocation: Allocation::default(),
-            live: Live::new(id, kind, config.relay_worth),
-            follower: Follower::new(id, kind),
+            trees: Trees::new(id, kind, config.relay_worth),
             stocking: BTreeMap::new(),
             tree_links: TreeLinks::default(),
             tariff: Tariff::new(now),
@@ -248,7 +245,7 @@ impl Peer {
         self.mesh.poll(now, self.uploader.limit().unwrap_or_default(), &mut self.out);
         self.poll_trees(now, outlet);
         self.uploader.transmit(now, outlet, &mut self.out);
-        self.live.note_backlog(&self.uploader);
+        self.trees.live.note_backlog(&self.uploader);
     }
 
     /// The next thing for the driver to do.
@@ -266,8 +263,7 @@ impl Peer {
             fetching.then_some(plan),
             trading.then_some(tick),
             self.mesh.deadline(),
-            self.live.deadline(),
-            self.follower.deadline(),
+            self.trees.deadline(),
             self.uploader.deadline(),
         ]
         .into_iter()
@@ -281,7 +277,7 @@ impl Peer {
         match self.helper.as_mut().filter(|_| !is_fetching) {
             Some(helper) => helper.grant(now, &mut self.neighbours, &mut self.out),
             None => {
-                self.fetcher.expect(self.follower.promises(now));
+                self.fetcher.expect(self.trees.follower.promises(now));
                 self.timers.is_hurried = self.fetcher.plan(
                     now,
                     &self.store,

@@ -74,6 +74,9 @@ impl Peer {
             .map(|origin| origin.cost)
             .reduce(f64::min)
             .unwrap_or(self.tariff.cost_from(None));
+        let wanted = media_rate * interpolate(&WANTED_BY_BUFFER, appetite.buffer_seconds);
+        // The small toll that holds without goals would take seconds to empty the costly links.
+        let stays_at_home = !has_goals && self.spare_at_home(title, head, appetite) >= wanted;
         let (mut links, mut supplies) = (Vec::new(), Vec::new());
         let (mut fed, mut cost, mut speed, mut costly_speed) = (Rate::ZERO, Rate::ZERO, 0.0, 0.0);
         let mut precision = interpolate(&TOLERANCE_BY_BUFFER, appetite.buffer_seconds);
@@ -84,8 +87,12 @@ impl Peer {
             else {
                 continue;
             };
-            let (ceiling, rate, toll) =
-                (ceiling(remote, head, appetite), remote.bidding.rate(), isp.0 * neighbour.cost);
+            let (rate, toll) = (remote.bidding.rate(), isp.0 * neighbour.cost);
+            let ceiling = if stays_at_home && toll > 0.0 {
+                Rate::ZERO
+            } else {
+                ceiling(remote, head, appetite)
+            };
             // A helper hears the bid even so, since that is how it learns what to keep.
             if ceiling.0 <= 0.0 && neighbour.kind != Kind::Helper {
                 remote.bidding.withdraw().into_iter().for_each(|end| self.out.send(link, end));
@@ -105,7 +112,7 @@ impl Peer {
         let demand = Demand {
             title,
             media_rate,
-            wanted: media_rate * interpolate(&WANTED_BY_BUFFER, appetite.buffer_seconds),
+            wanted,
             origin_price: Price(origin.0 + isp.0 * origin_cost),
             target: viewer_goal.map_or(Rate::ZERO, |goal| goals::target(goal, slack, media_rate)),
             tolerance: media_rate * if has_goals { GOAL_TOLERANCE } else { precision },
@@ -125,6 +132,21 @@ impl Peer {
         planned.cost_reach += media_rate * costly_speed;
         planned.goal_price = Price(planned.goal_price.0.max(worth.goal_price.0));
         planned.is_hopeless |= worth.goal_price.0 > 0.0 && worth.price.0 >= MAX_PRICE;
+    }
+
+    /// What neighbours that cost nothing could send, among those whose uplinks are cheaper than a toll.
+    fn spare_at_home(&self, title: TitleId, head: &Head, appetite: &Appetite) -> Rate {
+        let free = self.neighbours.values().filter(|neighbour| {
+            neighbour.cost == 0.0 && !neighbour.is_origin() && neighbour.inflow.is_dependable()
+        });
+        free.filter_map(|neighbour| neighbour.titles.get(&title))
+            .filter(|remote| {
+                let offer = remote.bidding.offer;
+                remote.shares
+                    && offer.is_none_or(|offer| offer.uplink_price.0 < self.tariff.prices.isp.0)
+            })
+            .map(|remote| ceiling(remote, head, appetite))
+            .sum()
     }
 
     fn allocate(&mut self, now: Time) {

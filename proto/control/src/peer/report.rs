@@ -44,7 +44,7 @@ impl Peer {
                 .map(|placement| placement.name.clone()),
             allowance: self.tariff.prices.allowance,
             waiting_for: self.waiting_for(),
-            live: self.live.status(self.timers.polled),
+            live: self.trees.live.status(self.timers.polled),
             neighbours: self
                 .neighbours
                 .iter()

@@ -42,7 +42,7 @@ impl Peer {
         let free = capacity - (self.store.used() - held) as f64 - promised;
         let room = free.max((CLAIMED_SHARE * capacity).min(capacity - promised)) * PACKING;
         let share = fitting_share(&head, room);
-        self.follower.enlist(now, head, false, share);
+        self.trees.follower.enlist(now, head, false, share);
         if share == 0.0 {
             return;
         }
@@ -62,7 +62,7 @@ impl Peer {
             reader(title),
             &Read { head, bytes: 0..head.bytes, segment: false, pace: Pace::Download },
         );
-        self.follower.enlist(now, head, false, share);
+        self.trees.follower.enlist(now, head, false, share);
     }
 
     /// Keeps a helper's share of a block that has been verified.

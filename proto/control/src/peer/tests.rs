@@ -4,7 +4,8 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use tributary_wire::{
     BlockEntry, Hash, Manifest, SymbolHeader,
-    peer::{Cursor, Grant, Have, PeerMessage, Refuse, Run, Want},
+    peer::{Cursor, Grant, Have, Home, Offer, PeerMessage, Refuse, Run, Want},
+    pricing::{IspId, Placement},
 };
 
 use super::*;
@@ -12,6 +13,7 @@ use crate::{BlockRef, Burst, Dismissal, Finished, LinkId, Pace};
 
 const ORIGIN: LinkId = LinkId(1);
 const VIEWER: LinkId = LinkId(2);
+const ABROAD: LinkId = LinkId(9);
 const BLOCK_BYTES: u64 = 100 * 1120;
 
 struct NoOutlet;
@@ -90,6 +92,19 @@ impl Scene {
             link,
             Have { title: self.manifest.head().id(), first_id: 0, runs }.into(),
         );
+    }
+
+    /// Connects viewers that hold everything: these in its own ISP, and one in another.
+    fn connect_by_isp(&mut self, at_home: &[LinkId]) {
+        let isp = Some(IspId(1));
+        let placement =
+            Placement { isp, name: "home".into(), costs: Vec::new(), foreign: Price(1.0) };
+        self.peer.handle_tracker(self.now, placement.into());
+        for (link, isp) in at_home.iter().map(|&link| (link, isp)).chain([(ABROAD, Some(IspId(2)))])
+        {
+            self.connect(link, Kind::Viewer, 200);
+            self.peer.handle_message(self.now, link, Home { isp }.into());
+        }
     }
 
     fn run(&mut self, seconds: f64) {
@@ -360,4 +375,42 @@ fn a_stall_is_counted_once_for_its_length_and_a_slow_start_is_none() {
     scene.run(ahead + 2.0 + 3.0);
     let stalls = scene.peer.status().stalls;
     assert!(stalls.count == 1 && (stalls.seconds - 3.0).abs() < 0.5, "{stalls:?}");
+}
+
+#[test]
+fn another_isp_is_bid_for_only_once_the_uplinks_at_home_are_dear() {
+    let mut scene = Scene::new(|_| 1000);
+    scene.connect_by_isp(&[VIEWER]);
+    scene.silent.extend([VIEWER, ABROAD]);
+    let bids_abroad = [0.0, 0.9].map(|price| {
+        let (rate, state, share_price, storage_price) = Default::default();
+        let (title, uplink_price) = (scene.manifest.head().id(), Price(price));
+        let offer = Offer {
+            title,
+            rate,
+            state,
+            uplink_price,
+            share_price,
+            storage_price,
+            wants_receipts: false,
+        };
+        scene.peer.handle_message(scene.now, VIEWER, offer.into());
+        scene.run(0.3);
+        scene
+            .others
+            .iter()
+            .any(|action| matches!(action, Action::Send(ABROAD, PeerMessage::Bid(_))))
+    });
+    assert_eq!(bids_abroad, [false, true]);
+}
+
+#[test]
+fn a_spoilt_block_does_not_wait_for_a_free_link_that_may_not_send_it() {
+    let mut scene = Scene::new(|_| 1000);
+    scene.peer.handle_disconnected(scene.now, ORIGIN);
+    scene.connect_by_isp(&[VIEWER, LinkId(3)]);
+    // Two neighbours share this block, so neither is convicted, and a third must send it alone.
+    scene.spoilt.insert(1);
+    scene.run(0.3);
+    assert!(scene.blocks_from(ABROAD).contains(&1) && scene.reader.1 > 1, "{:?}", scene.grants);
 }

@@ -3,8 +3,7 @@
 use tributary_wire::{
     Rate, SYMBOL_BYTES, Time,
     peer::Home,
-    pricing::{Placement, Report},
-    tracker::FromTracker,
+    pricing::{Placement, Prices, Report},
 };
 
 use super::Peer;
@@ -14,30 +13,12 @@ use crate::{LinkId, Outlet, SYMBOL_WIRE_BYTES, tariff::Meter};
 const QUIET_REPORT_SECONDS: f64 = 4.5;
 
 impl Peer {
-    /// Takes what the tracker says of neighbours, ISPs and prices.
-    pub fn handle_tracker(&mut self, now: Time, message: FromTracker) {
-        match message {
-            FromTracker::Neighbours(found) => self.handle_neighbours(now, found),
-            FromTracker::Placement(placement) => self.handle_placement(placement),
-            FromTracker::Airing(airing) => {
-                let (live, mut reach) = self.live(now);
-                live.handle_airing(&mut reach, airing);
-            }
-            FromTracker::Lineup(lineup) => {
-                let (live, mut reach) = self.live(now);
-                live.handle_lineup(&mut reach, lineup);
-            }
-            FromTracker::Lead(lead) => self.follower.handle_lead(now, lead),
-            FromTracker::Stock(stock) => self.handle_stock(now, stock.head),
-            FromTracker::Prices(prices) => {
-                self.tariff.handle_prices(now, prices);
-                self.fetcher.prefetches = prices.viewer_goal.is_some();
-            }
-            _ => {}
-        }
+    pub(super) fn handle_prices(&mut self, now: Time, prices: Prices) {
+        self.tariff.handle_prices(now, prices);
+        self.fetcher.prefetches = prices.viewer_goal.is_some();
     }
 
-    fn handle_placement(&mut self, placement: Placement) {
+    pub(super) fn handle_placement(&mut self, placement: Placement) {
         self.tariff.placement = Some(placement);
         for link in self.neighbours.keys().copied().collect::<Vec<_>>() {
             self.introduce(link);
@@ -65,8 +46,7 @@ impl Peer {
             let before = std::mem::replace(&mut neighbour.metered, (total, symbols));
             let bytes = total.saturating_sub(before.0);
             // Symbols were charged as they came.
-            self.tariff
-                .charge(now, bytes.saturating_sub(symbols - before.1) as f64 * neighbour.cost);
+            self.tariff.pay(now, bytes.saturating_sub(symbols - before.1) as usize, neighbour.cost);
             self.tariff.meter.cost_bytes += bytes as f64 * neighbour.cost;
             *self.tariff.meter.inflows.entry(neighbour.isp).or_default() += bytes;
         }

@@ -1,13 +1,13 @@
 //! A peer's side of pushes and premieres, and symbols that come down any tree.
 
 use bytes::Bytes;
-use tributary_wire::{Head, Kind, Time, TreeHeader, peer::PeerMessage};
+use tributary_wire::{Head, Kind, Time, TreeHeader};
 
 use super::Peer;
 use crate::{
     BlockRef, LinkId, Outlet, Pace, Parcel, Read,
     push::{Craving, LEAST_BLOCKS},
-    tree_links::Reach,
+    trees::{Reach, Trees},
 };
 
 impl Peer {
@@ -17,24 +17,16 @@ impl Peer {
         &mut self,
         now: Time,
         link: LinkId,
-        mut header: TreeHeader,
+        header: TreeHeader,
         stamp: u32,
         symbol: &Bytes,
     ) -> Option<(BlockRef, usize)> {
         let neighbour = self.neighbours.get_mut(&link)?;
         neighbour.inflow.received += symbol.len() as u64;
         self.received.count(neighbour.kind, symbol.len() as u64);
-        let parcel = Parcel { header, symbol: symbol.clone() };
-        if neighbour.cost > 0.0 {
-            self.tariff.charge(now, parcel.wire_bytes() as f64 * neighbour.cost);
-        }
-        let Self { live, follower, tree_links: links, uploader, out, .. } = self;
-        let reach = &mut Reach { now, links, uploader, out };
-        reach.acknowledge(link, &mut header, stamp);
-        if live.handle_symbol(reach, link, header, symbol) {
-            return None;
-        }
-        let block = follower.handle_symbol(reach, link, stamp, &Parcel { header, ..parcel })?;
+        self.tariff.pay(now, Parcel::wire_bytes_of(symbol), neighbour.cost);
+        let (trees, mut reach) = self.trees(now);
+        let block = trees.handle_parcel(&mut reach, link, (header, stamp), symbol)?;
         self.on_trees += symbol.len() as u64;
         let is_wanted = self.fetcher.handle_parcel(
             now,
@@ -58,36 +50,19 @@ impl Peer {
         };
         let wanted = self.fetcher.craving(head.id(), is_playing, &self.store).wanted;
         if is_free && wanted.iter().map(|range| range.1 - range.0).sum::<u32>() >= LEAST_BLOCKS {
-            self.follower.enlist(now, head, is_playing, 1.0);
+            self.trees.follower.enlist(now, head, is_playing, 1.0);
         }
     }
 
-    pub(super) fn handle_tree_message(&mut self, now: Time, link: LinkId, message: PeerMessage) {
-        let Self { live, follower, tree_links: links, uploader, out, .. } = self;
-        let reach = &mut Reach { now, links, uploader, out };
-        match message {
-            PeerMessage::Route(_) | PeerMessage::Tide(_) | PeerMessage::Pour(_) => {
-                follower.handle_message(reach, link, message)
-            }
-            _ => live.handle_message(reach, link, message),
-        }
+    pub(super) fn trees(&mut self, now: Time) -> (&mut Trees, Reach<'_>) {
+        let Self { trees, tree_links: links, uploader, out, .. } = self;
+        (trees, Reach { now, links, uploader, out })
     }
 
     pub(super) fn poll_trees(&mut self, now: Time, outlet: &mut impl Outlet) {
-        let Self {
-            live,
-            follower,
-            tree_links: links,
-            uploader,
-            out,
-            fetcher,
-            store,
-            neighbours,
-            tariff,
-            ..
-        } = self;
-        let reach = &mut Reach { now, links, uploader, out };
-        live.poll(reach);
+        let Self { trees, tree_links: links, uploader, out, .. } = self;
+        let (fetcher, store, neighbours, tariff) =
+            (&self.fetcher, &self.store, &self.neighbours, &self.tariff);
         let craving = |head: &Head, is_playing: bool| {
             let (title, prices) = (head.id(), &tariff.prices);
             let mut craving = fetcher.craving(title, is_playing, store);
@@ -106,6 +81,7 @@ impl Peer {
             }
             Craving { holds_all: store.holdings(title).is_all_whole(head.blocks()), ..craving }
         };
-        follower.poll(reach, tariff.placement.as_ref().and_then(|it| it.isp), craving, outlet);
+        let isp = tariff.placement.as_ref().and_then(|it| it.isp);
+        trees.poll(&mut Reach { now, links, uploader, out }, isp, craving, outlet);
     }
 }

@@ -11,7 +11,7 @@ use tributary_wire::{
 };
 
 use super::{blame::Blame, claim::Claim, feeds::Feeds, lane, relay::Relay};
-use crate::{BlockRef, LinkId, Outlet, Parcel, SYMBOL_WIRE_BYTES, tree_links::Reach};
+use crate::{BlockRef, LinkId, Outlet, Parcel, SYMBOL_WIRE_BYTES, trees::Reach};
 
 const MAX_TITLES: usize = 64;
 /// Links and news are looked after this often on trees, and reports sent this often off them.

@@ -9,7 +9,7 @@ use tributary_wire::{
     tracker::Contact,
 };
 
-use crate::{BlockRef, Outlet, packing::MAX_TREES, tree_links::Reach, upload::Lane};
+use crate::{BlockRef, Outlet, packing::MAX_TREES, trees::Reach, upload::Lane};
 
 /// A plan holds this long after its last symbol, once there is a newer one.
 const DRAIN_SECONDS: f64 = 3.0;

@@ -30,7 +30,11 @@ pub struct Parcel {
 impl Parcel {
     /// Its size as an IPv4 packet.
     pub fn wire_bytes(&self) -> usize {
-        self.symbol.len() + TreeHeader::BYTES + PACKET_HEADER_BYTES
+        Self::wire_bytes_of(&self.symbol)
+    }
+
+    pub(crate) fn wire_bytes_of(symbol: &[u8]) -> usize {
+        symbol.len() + TreeHeader::BYTES + PACKET_HEADER_BYTES
     }
 }
 

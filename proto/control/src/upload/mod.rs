@@ -25,6 +25,7 @@ pub(crate) use self::{
     lanes::Lane,
     queue::{OVERTAKE_SECONDS, place_in_line},
     receipts::Receipts,
+    round::GRANTS_SHARE,
 };
 use crate::{Action, BlockRef, LinkId, action::Outbox};
 

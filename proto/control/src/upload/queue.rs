@@ -8,7 +8,7 @@ use tributary_wire::{
 };
 
 use super::Burst;
-use crate::{BlockRef, LinkId};
+use crate::{BlockRef, LinkId, credit::Credit};
 
 /// Several times what a receiver keeps open.
 const MAX_GRANTS: usize = 1024;
@@ -17,7 +17,9 @@ const MAX_GRANTS: usize = 1024;
 pub(crate) const OVERTAKE_SECONDS: f64 = 0.1;
 /// How much of its unused rate a link may catch up on.
 const CREDIT_SECONDS: f64 = 0.5;
-
+/// The law takes about this long to give a new viewer its rate, just when its buffer is emptiest.
+/// Until then it counts as within its rate, and its deadlines speak for it.
+const WELCOME_SECONDS: f64 = 3.0;
 /// A slow link that took more of its rate at once would then be silent for long enough to seem dead.
 const MOST_BURST_SECONDS: f64 = 0.06;
 /// A download gets a turn at least this often, since playlists and subtitles are downloads too.
@@ -36,9 +38,10 @@ pub(super) struct GrantQueue {
     newest: Option<u32>,
     /// Symbols per second under the law.
     rate: f64,
-    /// Symbols that the link could send within that rate at `credited`.
-    credit: f64,
-    credited: Time,
+    /// Symbols that the link could send within that rate.
+    credit: Credit,
+    /// The most pressing class that it has asked for, and when it first did.
+    newcomer: (Class, Time),
     last_served: Time,
     /// The moment up to which its budget of pages is spent.
     paged_until: Time,
@@ -68,8 +71,8 @@ impl GrantQueue {
             grants: VecDeque::new(),
             newest: None,
             rate: 0.0,
-            credit: 0.0,
-            credited: now,
+            credit: Credit::new(now, 0.0),
+            newcomer: (Class::Fill, now),
             last_served: now,
             paged_until: now,
         }
@@ -94,6 +97,7 @@ impl GrantQueue {
         self.grants
             .insert(place, Queued { number: grant.number, block, ids, class: grant.class, due });
         self.newest = Some(grant.number);
+        self.newcomer = self.newcomer.min((grant.class, now));
         true
     }
 
@@ -124,18 +128,20 @@ impl GrantQueue {
     }
 
     pub(super) fn set_rate(&mut self, now: Time, rate: Rate) {
-        (self.credit, self.credited) = (self.credit_at(now), now);
+        self.credit = Credit::new(now, self.credit_at(now));
         self.rate = rate.bytes_in(1.0) / SYMBOL_BYTES as f64;
     }
 
     pub(super) fn rank(&self, now: Time) -> Option<Rank> {
         let first = self.grants.front()?;
-        let beyond_its_rate = self.credit_at(now) <= 0.0;
         let has_waited = first.class == Class::Bulk
             && now.seconds_since(self.last_served) > BULK_PATIENCE_SECONDS;
+        let class = if has_waited { Class::Playback } else { first.class };
+        let is_welcomed =
+            class == Class::Playback && now.seconds_since(self.newcomer.1) < WELCOME_SECONDS;
         Some(Rank {
-            class: if has_waited { Class::Playback } else { first.class },
-            beyond_its_rate,
+            class,
+            beyond_its_rate: self.credit_at(now) <= 0.0 && !is_welcomed,
             due: first.due.max(now),
             last_served: self.last_served,
         })
@@ -162,8 +168,9 @@ impl GrantQueue {
         let earned = f64::from(sent) / SYMBOLS_PER_ENTRY / ENTRIES_PER_SECOND;
         self.paged_until = self.paged_until.plus_seconds(-earned);
         // Spare uplink is free: it leaves no debt.
-        self.credit = if credit > 0.0 { credit - f64::from(sent) } else { credit };
-        (self.credited, self.last_served) = (now, now);
+        self.credit =
+            Credit::new(now, if credit > 0.0 { credit - f64::from(sent) } else { credit });
+        self.last_served = now;
     }
 
     /// Whether grants are left. If not, `drained` gets the newest grant's number, once.
@@ -175,7 +182,7 @@ impl GrantQueue {
     }
 
     fn credit_at(&self, now: Time) -> f64 {
-        (self.credit + self.rate * now.seconds_since(self.credited)).min(self.rate * CREDIT_SECONDS)
+        self.credit.at(now, self.rate, self.rate * CREDIT_SECONDS)
     }
 }
 

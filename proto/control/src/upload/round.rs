@@ -8,8 +8,10 @@ use tributary_wire::{
 use super::{Lane, Outlet, SYMBOL_WIRE_BYTES, Uploader, queue::Rank};
 use crate::{LinkId, action::Outbox};
 
-/// Grants earn a byte for this many of the lanes that pass them, which is a fifth of the uplink.
+/// Grants earn a byte for this many of the lanes that pass them.
 const LANE_BYTES_PER_GRANT_BYTE: usize = 4;
+/// So this is what latecomers and repairs may take of an uplink that trees have filled.
+pub(crate) const GRANTS_SHARE: f64 = 1.0 / (1 + LANE_BYTES_PER_GRANT_BYTE) as f64;
 /// What grants that cannot be sent may save up.
 const MOST_OWED_BYTES: usize = 64 * SYMBOL_WIRE_BYTES;
 /// A link whose live parcels have waited this long is more than briefly congested.

@@ -90,6 +90,13 @@ impl Bench {
         self.uploader.handle_grant(self.now, LinkId(link), &grant, true, &mut self.out);
     }
 
+    /// Lets these links' first seconds pass.
+    fn welcome(&mut self, links: &[u64]) {
+        links.iter().for_each(|&link| self.grant(link, Class::Playback, 0, 1));
+        self.run(4, &[]);
+        self.line.sent.clear();
+    }
+
     fn relay(&mut self, lane: Lane, link: u64, id: u16, bytes: usize) {
         let header = TreeHeader { flow: 0, tree: 0, block: 0, id, symbols: 0 };
         let parcel = Parcel { header, symbol: vec![0; bytes].into() };
@@ -142,6 +149,7 @@ fn a_cap_counts_every_byte_on_the_wire() {
 fn links_get_their_rates_whatever_their_deadlines_and_what_one_leaves_goes_to_the_others() {
     let mut bench = Bench::new(Uplink::Capped(Rate(4e6)), 1e9);
     let budget = bench.uploader.payload_budget();
+    bench.welcome(&[1, 2, 3]);
     bench.uploader.set_rate(bench.now, LinkId(1), budget * 0.25);
     bench.uploader.set_rate(bench.now, LinkId(2), budget * 0.75);
     bench.run(5, &[(1, 0), (2, 60_000), (3, 0)]);
@@ -156,10 +164,40 @@ fn links_get_their_rates_whatever_their_deadlines_and_what_one_leaves_goes_to_th
 #[test]
 fn a_link_with_small_grants_loses_none_of_its_rate_to_one_without_a_rate() {
     let mut bench = Bench::new(Uplink::Capped(Rate(4e6)), 1e9);
+    bench.welcome(&[1, 2]);
     bench.uploader.set_rate(bench.now, LinkId(1), bench.uploader.payload_budget());
     (0..1000).for_each(|_| bench.grant(1, Class::Playback, 9000, 2));
     bench.run(4, &[(2, 0)]);
     assert!(bench.line.sent[&1] > 1600, "{:?}", bench.line.sent);
+}
+
+#[test]
+fn a_new_viewer_goes_by_its_deadlines_until_the_law_has_had_time_to_give_it_a_rate() {
+    let mut bench = Bench::new(Uplink::Capped(Rate(4e6)), 1e9);
+    bench.welcome(&[1]);
+    bench.uploader.set_rate(bench.now, LinkId(1), bench.uploader.payload_budget());
+    let newcomers_shares = [2, 2, 2].map(|seconds| {
+        bench.line.sent.clear();
+        bench.run(seconds, &[(1, 60_000), (2, 0)]);
+        let total = bench.line.sent.values().sum::<u32>();
+        f64::from(bench.line.sent.get(&2).copied().unwrap_or(0)) / f64::from(total)
+    });
+    assert!(newcomers_shares[0] > 0.95 && newcomers_shares[2] < 0.05, "{newcomers_shares:?}");
+}
+
+#[test]
+fn a_link_is_sent_few_pages_unless_it_takes_their_blocks() {
+    let mut bench = Bench::new(Uplink::Unlimited, 1e12);
+    let pages = |bench: &mut Bench| {
+        let queue = bench.uploader.queue(bench.now, LinkId(1));
+        (0..1000).filter(|_| queue.allows_page(bench.now, PAGE_BLOCKS)).count()
+    };
+    assert_eq!([pages(&mut bench), pages(&mut bench)], [32, 0]);
+    for _ in 0..10 * PAGE_BLOCKS {
+        bench.grant(1, Class::Bulk, 0, 256);
+        bench.uploader.transmit(bench.now, &mut bench.line, &mut bench.out);
+    }
+    assert!((10..=20).contains(&pages(&mut bench)));
 }
 
 #[test]

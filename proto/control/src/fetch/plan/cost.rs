@@ -2,11 +2,13 @@
 
 use tributary_wire::{Kind, Rate, peer::Class};
 
-use super::{Need, Planner, Slot};
+use super::{Need, Planner, SLACK_SECONDS, Slot};
 use crate::{LinkId, neighbour::Neighbour};
 
 /// A cheaper viewer is waited for until the block is this near.
 const CHEAPER_UNTIL_SECONDS: f64 = 3.0;
+/// After that it is still waited for if, at its pace, it would be done this long before it must.
+const CHEAPER_MARGIN_SECONDS: f64 = 0.3;
 /// An allowance is spent in grants of at least this many symbols.
 const LEAST_RATION: u32 = 16;
 
@@ -20,17 +22,36 @@ impl Planner<'_> {
     /// near, that holds only under rationing, where one copy for an ISP is all that can be had.
     pub(super) fn comes_cheaper(&self, sender: &Neighbour, need: &Need) -> bool {
         let is_near = need.class == Class::Playback && need.due < CHEAPER_UNTIL_SECONDS;
-        let is_cheaper = |viewer: &&Neighbour| {
-            viewer.kind == Kind::Viewer
-                && viewer.cost < sender.cost
-                && viewer.inflow.is_dependable()
-        };
+        let is_cheaper =
+            |viewer: &&Neighbour| viewer.kind == Kind::Viewer && viewer.cost < sender.cost;
         let will_do = |viewer: &Neighbour| {
             self.will_have(viewer, need) && !(is_near && viewer.holds_whole(need.block))
         };
         sender.cost > 0.0
             && (!is_near || self.is_rationed(sender))
-            && self.neighbours.values().filter(is_cheaper).any(will_do)
+            && self.candidates(need.block).filter(is_cheaper).any(will_do)
+    }
+
+    /// Marks the blocks that links which cost nothing will get to in time, taking them in order.
+    pub(super) fn mark_free(&self, slots: &mut [Slot]) {
+        let mut ahead = 0;
+        for slot in slots.iter_mut().filter(|slot| slot.missing > 0) {
+            let holders = self.candidates(slot.need.block).filter(|peer| {
+                peer.cost == 0.0
+                    && !peer.is_origin()
+                    && !peer.inflow.is_resting(self.now)
+                    && peer.holds_whole(slot.need.block)
+            });
+            ahead += slot.missing;
+            let (symbols, pace) = holders.fold((ahead, 0.0), |(symbols, pace), peer| {
+                (symbols + peer.inflow.backlog(), pace + peer.inflow.pace(self.now))
+            });
+            // With no origin, a block's patience has no end, though its player's has.
+            let margin = SLACK_SECONDS + CHEAPER_MARGIN_SECONDS;
+            let patience = slot.patience(margin).min(slot.need.due - margin);
+            slot.comes_free =
+                slot.need.class == Class::Playback && f64::from(symbols) / pace < patience;
+        }
     }
 
     /// How many of `count` symbols from `link`, at this cost, the allowance covers. A viewer's last

@@ -54,6 +54,8 @@ struct Slot {
     /// Symbols that have neither come nor been granted.
     missing: u32,
     lifeline: Option<Lifeline>,
+    /// Whether peers that cost nothing can send it in time.
+    comes_free: bool,
 }
 
 /// What the best origin could do for a block.
@@ -103,8 +105,10 @@ pub(super) struct Planner<'a> {
 impl Planner<'_> {
     /// Brings the grants in line with `needs`, which come most pressing first.
     pub(super) fn run(mut self, needs: &[Need]) {
-        let mut slots: Vec<_> =
-            needs.iter().map(|&need| Slot { need, missing: 0, lifeline: None }).collect();
+        let mut slots: Vec<_> = needs
+            .iter()
+            .map(|&need| Slot { need, missing: 0, lifeline: None, comes_free: false })
+            .collect();
         for (&link, origin) in self.neighbours.iter().filter(|(_, neighbour)| neighbour.is_origin())
         {
             self.offer_lifeline(link, origin, &mut slots);
@@ -121,6 +125,20 @@ impl Planner<'_> {
         }
     }
 
+    fn accepts(&self, link: LinkId, block: BlockRef) -> bool {
+        self.open.get(&block).is_none_or(|open| open.accepts(link))
+    }
+
+    /// The neighbours that are worth waiting for. A block that was spoilt takes only some.
+    fn candidates(&self, block: BlockRef) -> impl Iterator<Item = &Neighbour> {
+        let open = self.open.get(&block);
+        self.neighbours
+            .iter()
+            .filter(move |&(&link, _)| open.is_none_or(|open| open.accepts(link)))
+            .map(|(_, neighbour)| neighbour)
+            .filter(|neighbour| neighbour.inflow.is_dependable())
+    }
+
     /// Makes an origin the life-line of the blocks that it would deliver sooner than another.
     fn offer_lifeline(&self, link: LinkId, origin: &Neighbour, slots: &mut [Slot]) {
         let (now, inflow, round_trip) = (self.now, &origin.inflow, origin.inflow.round_trip);
@@ -132,9 +150,7 @@ impl Planner<'_> {
         };
         let (pace, least_transfer) =
             (inflow.pace(now), if self.is_rationed(origin) { MOST_TRANSFER_SECONDS } else { 0.0 });
-        let may_send = |block| {
-            origin.holds_whole(block) && self.open.get(&block).is_none_or(|open| open.accepts(link))
-        };
+        let may_send = |block| origin.holds_whole(block) && self.accepts(link, block);
         for slot in slots.iter_mut().filter(|slot| may_send(slot.need.block)) {
             let transfer = (f64::from(slot.need.symbols) / pace).max(least_transfer);
             let lead =
@@ -238,16 +254,21 @@ impl Planner<'_> {
             .collect();
         // Free links go first, and among them helpers, since each has only a little of every block.
         rooms.sort_unstable();
+        if rooms.last().is_some_and(|&(costs, ..)| costs) {
+            self.mark_free(slots);
+        }
         for (_, _, Reverse(mut room), link) in rooms {
             let mut rest = slots.iter_mut().filter(|slot| slot.missing > 0);
             while let Some(peer) = self.neighbours.get(&link).filter(|_| room > 0)
                 && let Some(slot) = rest.find(|slot| {
-                    peer.depth(slot.need.block) > 0 && !self.comes_cheaper(peer, &slot.need)
+                    peer.depth(slot.need.block) > 0
+                        && !(slot.comes_free && peer.cost > 0.0)
+                        && !self.comes_cheaper(peer, &slot.need)
                 })
             {
                 let inflow = &peer.inflow;
-                let seconds =
-                    slot.patience(SLACK_SECONDS) - inflow.seconds_for(now, inflow.backlog());
+                let ahead = inflow.ahead_of(slot.need.class, now.plus_seconds(slot.need.due));
+                let seconds = slot.patience(SLACK_SECONDS) - inflow.seconds_for(now, ahead);
                 room -= self.grant(link, slot, room.min((seconds * inflow.pace(now)) as u32));
             }
         }
@@ -310,7 +331,7 @@ impl Planner<'_> {
             .min(slot.missing)
             .min(share.as_ref().map_or(MAX_BLOCK_SYMBOLS, |ids| ids.len() as u32));
         let (cost, is_origin) = (neighbour.cost, neighbour.is_origin());
-        let is_welcome = count > 0 && self.open.get(&block).is_none_or(|open| open.accepts(link));
+        let is_welcome = count > 0 && self.accepts(link, block);
         let count @ 1.. = (if is_welcome { self.afford(slot, link, cost, count) } else { 0 })
         else {
             return 0;

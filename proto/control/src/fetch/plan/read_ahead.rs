@@ -16,10 +16,8 @@ const HELD_UP_SECONDS: (f64, f64) = (2.0, 5.0);
 
 impl Planner<'_> {
     pub(super) fn spares_origin(&self, need: &Need) -> bool {
-        let holds = |it: &Neighbour| {
-            !it.is_origin() && it.inflow.is_dependable() && it.holds_whole(need.block)
-        };
-        let is_held = || self.neighbours.values().any(holds);
+        let holds = |it: &Neighbour| !it.is_origin() && it.holds_whole(need.block);
+        let is_held = || self.candidates(need.block).any(holds);
         need.behind_trees.is_some_and(|waited| {
             waited < HELD_UP_SECONDS.0 || waited < HELD_UP_SECONDS.1 && is_held()
         })
@@ -33,9 +31,7 @@ impl Planner<'_> {
     /// The missing symbols that no neighbour holds or will fetch first.
     pub(super) fn unobtainable(&self, slot: &Slot) -> u32 {
         let mut left = slot.missing;
-        for neighbour in
-            self.neighbours.values().filter(|neighbour| neighbour.inflow.is_dependable())
-        {
+        for neighbour in self.candidates(slot.need.block) {
             match neighbour.kind {
                 Kind::Viewer if self.will_have(neighbour, &slot.need) => return 0,
                 Kind::Helper => {

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     SYMBOL_WIRE_BYTES,
     packing::{self, Network, Packing, Push, Resource},
-    tree_links::Reach,
+    trees::Reach,
 };
 
 /// Hosts that arrive together are planned for together: after a lull this long, or at the latest this.

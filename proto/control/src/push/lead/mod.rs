@@ -30,13 +30,16 @@ pub use self::{
     board::{Planned, Planning},
     placings::{Placed, Placing},
 };
-use crate::{Outlet, action::Outbox, tree_links::Reach, upload::Lane};
+use crate::{
+    Outlet,
+    action::Outbox,
+    trees::Reach,
+    upload::{GRANTS_SHARE, Lane},
+};
 
 /// Hosts' comings and goings are looked at this often, and capacities and rates this often.
 const REVIEW_SECONDS: f64 = 0.03;
 const STEP_SECONDS: f64 = 0.25;
-/// What latecomers and repairs may take beside the trees, of an uplink that those have filled.
-const GRANTS_SHARE: f64 = 0.2;
 /// Titles that are pushed at once, and premieres. Further ones are fetched without trees.
 const MAX_PUSHES: usize = 64;
 const MAX_PREMIERES: usize = 1024;
@@ -104,7 +107,6 @@ impl Lead {
             FromTracker::Recruit(recruit) => self.roster.recruit(now, recruit.contact),
             FromTracker::Trunks(trunks) => self.capacities.declare(trunks),
             FromTracker::Stocking(stocking) => self.placings.handle_stocking(now, stocking),
-
             _ => {}
         }
     }
@@ -251,8 +253,7 @@ impl Lead {
     /// if it knows the uplink's limit.
     fn clear_the_way(&self, reach: &mut Reach) {
         let rate = self.capacities.found_uplink().map(|uplink| uplink * GRANTS_SHARE);
-        let link =
-            |(title, host)| Some((reach.links.link(self.roster.get(host)?.contact.peer)?, title));
+        let link = |(title, host)| Some((self.roster.link(host, reach.links)?, title));
         let grants = self.boards.get(&None).into_iter().flat_map(|board| {
             let running =
                 board.waves.iter().filter(|(_, wave)| wave.plan.is_some() && rate.is_some());
@@ -269,9 +270,7 @@ impl Lead {
         let now = reach.now;
         // A link that was made behind a full queue never reports it, but its symbols wait here.
         let held_up = |parent: u32, child: u32| {
-            let link = reach
-                .links
-                .link(self.roster.get(child).filter(|_| parent == LEAD)?.contact.peer)?;
+            let link = self.roster.link(child, reach.links).filter(|_| parent == LEAD)?;
             Some(reach.uploader.congested_seconds(now, link))
         };
         let waves = self.boards.values().flat_map(|board| board.waves.values());

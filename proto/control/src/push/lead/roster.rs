@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use tributary_wire::{Kind, PeerId, Rate, Time, pricing::IspId, push::Progress, tracker::Contact};
 
+use crate::{LinkId, trees::TreeLinks};
+
 /// The lead's own number.
 pub(super) const LEAD: u32 = 0;
 const MAX_HOSTS: usize = 20_000;
@@ -65,6 +67,10 @@ impl Roster {
 
     pub(super) fn get(&self, number: u32) -> Option<&Host> {
         self.hosts.get(&number)
+    }
+
+    pub(super) fn link(&self, number: u32, links: &TreeLinks) -> Option<LinkId> {
+        links.link(self.get(number)?.contact.peer)
     }
 
     pub(super) fn isp(&self, number: u32) -> usize {

@@ -17,7 +17,7 @@ use crate::{
     Outlet, SYMBOL_WIRE_BYTES,
     packing::{MAX_DEPTH, Push},
     push::{lane, relay::Relay},
-    tree_links::Reach,
+    trees::Reach,
 };
 
 /// Hosts report this often, or so that the lead hears this many a second.
@@ -217,8 +217,7 @@ impl Wave {
 
     fn lag(&self, reach: &Reach, roster: &Roster) -> f64 {
         let Some(plan) = &self.plan else { return LAG_MARGIN_SECONDS };
-        let links =
-            plan.hosts.iter().filter_map(|&host| reach.links.link(roster.get(host)?.contact.peer));
+        let links = plan.hosts.iter().filter_map(|&host| roster.link(host, reach.links));
         let round_trip =
             links.map(|link| reach.links.round_trip(link)).sum::<f64>() / plan.hosts.len() as f64;
         LAG_MARGIN_SECONDS + plan.lag + round_trip * MAX_DEPTH as f64 / 2.0
@@ -232,7 +231,7 @@ fn stripe_symbols(rate: Rate) -> f64 {
 }
 
 fn send(reach: &mut Reach, roster: &Roster, host: u32, message: impl Into<PeerMessage>) {
-    if let Some(link) = roster.get(host).and_then(|host| reach.links.link(host.contact.peer)) {
+    if let Some(link) = roster.link(host, reach.links) {
         reach.out.send(link, message);
     }
 }

@@ -1,22 +1,20 @@
-//! The blocks that are in memory, and the outlet that turns them into datagrams.
+//! The blocks that are in memory.
+
+mod outlet;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use bytes::{Bytes, BytesMut};
 use tributary_coding::Block;
-use tributary_control::{BlockRef, Burst, LinkId, Outlet, Parcel};
-use tributary_wire::{SYMBOL_BYTES, SYMBOL_DATAGRAM_BYTES, SymbolHeader, Time, TreeHeader};
+use tributary_control::BlockRef;
+use tributary_wire::Time;
 
-use crate::member::Member;
+use self::outlet::Sending;
+pub use self::outlet::SymbolOutlet;
 
 /// Reads that may be under way, which keep a disk busy.
 const DISK_LOADS: usize = 8;
 /// Blocks that stay after they have been sent, for repairs. Storage that is far away keeps all.
 const PASSED_BLOCKS: usize = 16;
-/// Parcels are written into buffers of this size.
-const PARCEL_BUFFER_BYTES: usize = 16 * 1024;
-/// The least that a parcel takes of a link's room, since QUIC charges for its bookkeeping too.
-const LEAST_PARCEL_BYTES: usize = 256;
 /// An encoder trebles a block's memory and is quickly made again, so all are dropped this often.
 const ENCODER_SECONDS: f64 = 10.0;
 
@@ -38,11 +36,7 @@ pub struct Shelf {
     to_load: Vec<BlockRef>,
     /// Blocks that turned out not to have the symbols that were granted.
     lacking: Vec<BlockRef>,
-    /// The poll under way, and the datagram bytes that each link still takes in it. A connection
-    /// tells its room only while nothing is queued.
-    rooms: (Time, HashMap<LinkId, usize>),
-    /// Parcels are cut from this, so that many share an allocation.
-    parcels: BytesMut,
+    sending: Sending,
 }
 
 #[derive(Debug)]
@@ -141,6 +135,11 @@ impl Shelf {
         }
     }
 
+    /// Reads that are needed now keep half of the places.
+    fn prefetch(&mut self, name: BlockRef) {
+        self.request(name, (DISK_LOADS + self.extra_loads) / 2);
+    }
+
     fn request(&mut self, name: BlockRef, most_loads: usize) {
         if self.loading.len() < most_loads
             && !self.loading.contains_key(&name)
@@ -156,93 +155,6 @@ impl Shelf {
         self.by_use.remove(&shelved.last_use);
         self.memory -= shelved.memory;
         Some(shelved.block)
-    }
-}
-
-/// Sends bursts from a shelf to a member's neighbours.
-pub struct SymbolOutlet<'a> {
-    /// Where the blocks are.
-    pub shelf: &'a mut Shelf,
-    /// Where the datagrams go.
-    pub member: &'a mut Member,
-}
-
-impl SymbolOutlet<'_> {
-    fn room(&mut self, now: Time, link: LinkId) -> &mut usize {
-        let (poll, rooms) = &mut self.shelf.rooms;
-        if std::mem::replace(poll, now) != now {
-            rooms.clear();
-        }
-        let room = rooms.entry(link).or_default();
-        if *room < SYMBOL_DATAGRAM_BYTES {
-            *room = self.member.datagram_room(link) * SYMBOL_DATAGRAM_BYTES;
-        }
-        room
-    }
-}
-
-impl Outlet for SymbolOutlet<'_> {
-    fn traffic(&self, link: LinkId) -> (u64, u64) {
-        let traffic = self.member.traffic(link);
-        (traffic.sent, traffic.received)
-    }
-
-    fn content(&mut self, block: BlockRef) -> Option<Bytes> {
-        self.shelf.with(block, |block| block.bytes().clone())
-    }
-
-    fn forward(&mut self, now: Time, link: LinkId, parcel: &Parcel) -> bool {
-        let (bytes, room) = (TreeHeader::BYTES + parcel.symbol.len(), self.room(now, link));
-        if *room == 0 {
-            return false;
-        }
-        *room = room.saturating_sub(bytes.max(LEAST_PARCEL_BYTES));
-        let buffer = &mut self.shelf.parcels;
-        if buffer.capacity() < bytes {
-            buffer.reserve(PARCEL_BUFFER_BYTES);
-        }
-        parcel.header.write(now.stamp(), buffer);
-        buffer.extend_from_slice(&parcel.symbol);
-        self.member.send_datagrams(link, std::iter::once(buffer.split().freeze()));
-        true
-    }
-
-    fn send(&mut self, now: Time, burst: &Burst) -> u32 {
-        let count = burst.ids.len().min(*self.room(now, burst.link) / SYMBOL_DATAGRAM_BYTES);
-        if count == 0 {
-            return 0;
-        }
-        self.shelf.drop_encoders(now);
-        let mut datagrams = BytesMut::with_capacity(count * SYMBOL_DATAGRAM_BYTES);
-        let mut is_last = false;
-        let written = self.shelf.with(burst.block, |block| {
-            is_last =
-                burst.ids.start as usize + count == block.bytes().len().div_ceil(SYMBOL_BYTES);
-            burst.ids.clone().take(count).all(|id| {
-                SymbolHeader { grant: burst.grant, id, stamp: now.stamp() }.write(&mut datagrams);
-                block.write_symbol(id, &mut datagrams)
-            })
-        });
-        if is_last {
-            self.shelf.pass(burst.block);
-        }
-        if let Some(next) = burst.then {
-            self.shelf.request(next, (DISK_LOADS + self.shelf.extra_loads) / 2);
-        }
-        match written {
-            Some(true) => {
-                let mut datagrams = datagrams.freeze();
-                self.member.send_datagrams(
-                    burst.link,
-                    (0..count).map(|_| datagrams.split_to(SYMBOL_DATAGRAM_BYTES)),
-                );
-                *self.room(now, burst.link) -= count * SYMBOL_DATAGRAM_BYTES;
-                return count as u32;
-            }
-            Some(false) => self.shelf.lacking.push(burst.block),
-            None => {}
-        }
-        0
     }
 }
 
@@ -271,6 +183,19 @@ mod tests {
             [true, false, false, true]
         );
         assert_eq!([shelf.poll_load(), shelf.poll_load()], [Some(name(1)), None]);
+    }
+
+    #[test]
+    fn a_block_that_has_been_sent_goes_unless_it_is_used_again_or_came_from_afar() {
+        for (loads, kept) in [(0, [false, true, true]), (64, [true; 3])] {
+            let mut shelf = Shelf::new(1 << 20).with_loads(loads);
+            for index in 0..PASSED_BLOCKS as u32 + 2 {
+                shelf.insert(name(index), block());
+                shelf.pass(name(index));
+                shelf.with(name(1), |_| ());
+            }
+            assert_eq!([0, 1, 2].map(|index| shelf.with(name(index), |_| ()).is_some()), kept);
+        }
     }
 
     #[test]

@@ -1,0 +1,175 @@
+//! The origin's state machine: a peer's uploader in front of a whole library.
+
+mod load;
+mod trees;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tributary_wire::{
+    Head, Rate, Time, TitleId,
+    peer::{Have, Home, PeerMessage, Run},
+    pricing::Round,
+    tracker::FromTracker,
+};
+
+use self::load::LoadMeter;
+use crate::{
+    Action, BlockRef, LinkId, Outlet,
+    action::Outbox,
+    goals::{Goal, GoalPrice, GoalStatus},
+    push::Lead,
+    trees::{TreeLinks, Trees},
+    upload::{Uplink, Uploader},
+};
+
+/// Sends whatever it is granted, earliest deadline first. Viewers decide how little that is.
+#[derive(Debug)]
+pub struct Origin {
+    titles: BTreeMap<TitleId, Head>,
+    links: BTreeSet<LinkId>,
+    home: Option<Home>,
+    uploader: Uploader,
+    price: GoalPrice,
+    load: LoadMeter,
+    polled: Time,
+    /// Set once the origin knows its own key. Besides leading, it relays broadcasts as the helper
+    /// of last resort, and is a source of the pushes that other origins lead.
+    trees: Option<(Trees, Lead)>,
+    tree_links: TreeLinks,
+    out: Outbox,
+}
+
+impl Origin {
+    /// An origin with no titles, and at most `upload` on the wire.
+    pub fn new(now: Time, upload: Option<Rate>) -> Self {
+        let uploader = Uploader::new(now, upload.map_or(Uplink::Unlimited, Uplink::Capped));
+        let (titles, links, home, price, out) = Default::default();
+        Self {
+            titles,
+            links,
+            home,
+            uploader,
+            price,
+            load: LoadMeter::new(now),
+            polled: now,
+            trees: None,
+            tree_links: TreeLinks::default(),
+            out,
+        }
+    }
+
+    /// Sets the goal for its load. A hard one is kept by pacing from this moment on.
+    pub fn set_goal(&mut self, now: Time, goal: Option<Goal>) {
+        if goal != self.price.goal() {
+            self.price.set_goal(goal);
+            self.uploader.ration(now, goal.filter(Goal::is_hard).map(|goal| goal.bound));
+        }
+    }
+
+    /// The goal, and how it is doing.
+    pub fn goal(&self) -> GoalStatus {
+        self.price.status()
+    }
+
+    /// The number of peers that are connected.
+    pub fn peers(&self) -> usize {
+        self.links.len()
+    }
+
+    /// Takes what the tracker says of its ISP, and answers rounds with its price.
+    pub fn handle_tracker(&mut self, now: Time, message: FromTracker) {
+        match message {
+            FromTracker::Placement(placement) => {
+                let home = self.home.insert(Home { isp: placement.isp });
+                self.links.iter().for_each(|&link| self.out.send(link, home.clone()));
+            }
+            FromTracker::Round(round) => self.handle_round(now, &round),
+            other => self.handle_tree_news(now, other),
+        }
+    }
+
+    fn handle_round(&mut self, now: Time, round: &Round) {
+        self.tend_trees(now);
+        self.out.tell(self.price.step(round, self.load.take(now)));
+    }
+
+    /// A peer has connected.
+    pub fn handle_connected(&mut self, link: LinkId) {
+        self.links.insert(link);
+        self.home.iter().for_each(|home| self.out.send(link, home.clone()));
+    }
+
+    /// Starts to serve a title.
+    pub fn add_title(&mut self, head: Head) {
+        self.titles.insert(head.id(), head);
+    }
+
+    /// Stops serving a title.
+    pub fn remove_title(&mut self, title: TitleId) {
+        self.titles.remove(&title);
+        self.trees.iter_mut().for_each(|(_, lead)| lead.remove_title(title));
+        self.uploader.refuse(|block| block.title == title, &mut self.out);
+    }
+
+    /// Takes a neighbour's control message.
+    pub fn handle_message(&mut self, now: Time, link: LinkId, message: PeerMessage) {
+        match message {
+            PeerMessage::Want(want) if !want.cursors.is_empty() => {
+                if let Some(head) = self.titles.get(&want.title) {
+                    let runs = vec![Run { start: 0, end: head.blocks(), depth: Run::WHOLE }];
+                    self.out.send(link, Have { title: want.title, first_id: 0, runs });
+                }
+            }
+            PeerMessage::PageRequest(request) => {
+                if let Some(head) = self.titles.get(&request.title) {
+                    self.uploader.handle_page_request(now, link, &request, head, &mut self.out);
+                }
+            }
+            PeerMessage::Grant(grant) => {
+                let held =
+                    self.titles.get(&grant.title).is_some_and(|head| grant.block < head.blocks());
+                self.uploader.handle_grant(now, link, &grant, held, &mut self.out);
+            }
+            PeerMessage::Cancel(cancel) => self.uploader.handle_cancel(link, cancel.grant),
+            other => self.handle_tree_message(now, link, other),
+        }
+    }
+
+    /// A neighbour has gone.
+    pub fn handle_disconnected(&mut self, link: LinkId) {
+        self.links.remove(&link);
+        self.remove_tree_link(link);
+        self.uploader.remove_link(link);
+    }
+
+    /// A block could not be read.
+    pub fn handle_lost(&mut self, lost: BlockRef) {
+        self.uploader.refuse(|block| block == lost, &mut self.out);
+    }
+
+    /// Sends what may leave now, given all bytes on the wire so far.
+    pub fn poll(&mut self, now: Time, wire_total: u64, outlet: &mut impl Outlet) {
+        let seconds = now.seconds_since(std::mem::replace(&mut self.polled, now));
+        self.load.note(wire_total, if self.uploader.is_rationing() { seconds } else { 0.0 });
+        self.uploader.handle_wire_total(now, wire_total);
+        self.poll_trees(now, outlet);
+        self.uploader.transmit(now, outlet, &mut self.out);
+        self.trees.iter_mut().for_each(|(trees, _)| trees.live.note_backlog(&self.uploader));
+    }
+
+    /// The next thing for the driver to do.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.out.pop()
+    }
+
+    /// When to poll again if nothing else happens.
+    pub fn deadline(&self) -> Option<Time> {
+        let trees = self.trees.iter().flat_map(|(trees, lead)| [trees.deadline(), lead.deadline()]);
+        trees.chain([self.uploader.deadline()]).flatten().min()
+    }
+
+    /// Payload bytes sent so far.
+    pub fn sent(&self) -> u64 {
+        self.uploader.sent
+    }
+}

@@ -1,0 +1,153 @@
+//! What a peer tells its neighbours and the tracker of the titles that it wants.
+
+use tributary_wire::{
+    Head, Kind, Time, TitleId,
+    peer::{Cursor, Describe, Want},
+};
+
+use super::Peer;
+use crate::{mesh::Standing, neighbour::Neighbour};
+
+/// How often a clock's progress is told: to helpers and viewers near it, and to the others.
+const CURSOR_SECONDS: f64 = 1.8;
+const DISTANT_CURSOR_SECONDS: f64 = 5.0;
+const NEAR_BLOCKS: u32 = 4;
+/// A viewer that is well fed by this many looks for no more.
+const ENOUGH_SUPPLIERS: usize = 3;
+
+impl Peer {
+    /// Tells each neighbour where the readers are, if that is news to it.
+    pub(super) fn tell_cursors(&mut self, now: Time, at_once: bool) {
+        let interests = self.interests();
+        for (&link, neighbour) in self.neighbours.iter_mut() {
+            for (&title, remote) in neighbour.titles.iter_mut() {
+                if !remote.told.0.is_empty()
+                    && !interests.iter().any(|interest| interest.0 == title)
+                {
+                    (remote.told.0, remote.holds, remote.shares) = Default::default();
+                    self.out.send(link, Want { title, cursors: Vec::new() });
+                }
+            }
+            let kind = neighbour.kind;
+            for (title, head, cursors) in &interests {
+                // A helper asks only the origin and the title's own viewers.
+                if self.helper.is_some()
+                    && !self.stocking.contains_key(title)
+                    && kind != Kind::Origin
+                    && !neighbour.titles.contains_key(title)
+                {
+                    continue;
+                }
+                let Some(remote) = neighbour.remote(*title) else { continue };
+                let (told, then) = &remote.told;
+                let is_near = |mine: &Cursor| {
+                    remote
+                        .cursors
+                        .iter()
+                        .any(|theirs| theirs.playing.abs_diff(mine.playing) <= NEAR_BLOCKS)
+                };
+                let period = if kind == Kind::Helper || cursors.iter().any(is_near) {
+                    CURSOR_SECONDS
+                } else {
+                    DISTANT_CURSOR_SECONDS
+                };
+                let place = |cursor: &Cursor| (cursor.playing, cursor.end);
+                let has_moved = now.seconds_since(*then) >= period
+                    && !told.iter().map(place).eq(cursors.iter().map(place));
+                if told.is_empty()
+                    || kind != Kind::Origin && (has_moved || at_once && told != cursors)
+                {
+                    if told.is_empty() && kind == Kind::Helper {
+                        self.out.send(link, Describe { head: *head });
+                    }
+                    self.out.send(link, Want { title: *title, cursors: cursors.clone() });
+                    remote.told = (cursors.clone(), now);
+                }
+            }
+        }
+    }
+
+    pub(super) fn announce(&mut self, now: Time) {
+        let suppliers = self.suppliers();
+        let is_content =
+            suppliers >= ENOUGH_SUPPLIERS && self.need().is_some_and(|need| need < 0.5);
+        let interests = self.interests();
+        let standing = |title: TitleId, cursors: &[Cursor]| {
+            let delivers = |n: &Neighbour| n.is_origin() && n.inflow.is_dependable() && !n.is_stale;
+            let has_origin = || {
+                self.neighbours
+                    .values()
+                    .any(|n| delivers(n) && n.titles.get(&title).is_some_and(|r| r.shares))
+            };
+            let reading = cursors
+                .iter()
+                .find(|cursor| cursor.playing < cursor.end)
+                .filter(|_| self.helper.is_none());
+            Standing {
+                title,
+                playing: reading.map(|cursor| cursor.playing),
+                holds: self.store.holdings(title).longest_stretch(),
+                seeks_peers: lacks(cursors) && self.helper.is_none() && !is_content,
+                seeks_origin: lacks(cursors) && !has_origin(),
+            }
+        };
+        let mut standings: Vec<_> =
+            interests.iter().map(|(title, _, cursors)| standing(*title, cursors)).collect();
+        let held = self
+            .store
+            .titles()
+            .keys()
+            .filter(|&&title| self.serves() && !interests.iter().any(|i| i.0 == title));
+        standings.extend(held.map(|&title| standing(title, &[])));
+        self.mesh.announce(now, &standings, suppliers, &self.neighbours, &mut self.out);
+        if self.helper.is_some() && self.config.canvasses {
+            self.mesh.canvass(now, &self.neighbours, &mut self.out);
+        }
+    }
+
+    /// The titles that this peer wants to hear about. A helper asks about all of every title
+    /// that it is filling.
+    fn interests(&self) -> Vec<(TitleId, Head, Vec<Cursor>)> {
+        match self.helper.as_ref().filter(|_| self.stocking.is_empty()) {
+            Some(helper) => {
+                let filling = helper
+                    .titles()
+                    .filter(|&(title, _)| self.config.fills && helper.has_viewers(title));
+                filling
+                    .map(|(title, head)| {
+                        (title, *head, vec![Cursor { playing: 0, next: 0, end: head.blocks() }])
+                    })
+                    .collect()
+            }
+            None => self
+                .fetcher
+                .titles()
+                .map(|(title, head)| (title, *head, self.fetcher.cursors(title, &self.store)))
+                .collect(),
+        }
+    }
+
+    /// Neighbours that count towards the number that this peer dials: for a viewer, those that
+    /// can supply it.
+    pub(super) fn suppliers(&self) -> usize {
+        let peers = self.neighbours.values().filter(|neighbour| !neighbour.is_origin());
+        let supplies = |neighbour: &&Neighbour| {
+            self.helper.is_some()
+                || neighbour.kind == Kind::Helper
+                || neighbour.titles.values().any(|remote| {
+                    remote.bidding.bid.is_some()
+                        || remote
+                            .told
+                            .0
+                            .iter()
+                            .any(|c| c.next < c.end && remote.holds.any_in(c.next..c.end))
+                })
+        };
+        peers.filter(supplies).count()
+    }
+}
+
+/// Whether any of these readers has blocks still to get.
+pub(super) fn lacks(cursors: &[Cursor]) -> bool {
+    cursors.iter().any(|cursor| cursor.next < cursor.end)
+}
