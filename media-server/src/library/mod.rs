@@ -4,6 +4,7 @@
 mod checksums;
 mod hashing;
 mod index;
+mod open_files;
 mod playlist;
 mod probe;
 mod recipe;

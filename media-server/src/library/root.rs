@@ -10,7 +10,7 @@ use std::{
 use serde::Serialize;
 use tributary_wire::Hash;
 
-use super::LibraryError;
+use super::{LibraryError, open_files::OpenFiles};
 
 /// The library's folder.
 #[derive(Debug)]
@@ -18,6 +18,7 @@ pub(super) struct Root {
     path: PathBuf,
     /// The daemon's own folders, where they lie inside the library.
     private: Vec<PathBuf>,
+    pub(super) open_files: OpenFiles,
 }
 
 impl Root {
@@ -34,7 +35,7 @@ impl Root {
         if private.contains(&path) {
             return Err(LibraryError::IsDataFolder(given.into()));
         }
-        Ok(Self { path, private })
+        Ok(Self { path, private, open_files: OpenFiles::default() })
     }
 
     pub(super) fn path(&self) -> &Path {

@@ -27,7 +27,10 @@ impl Source {
     /// Fails if the files cannot be known just now, which is not the same as there being none.
     pub(super) fn list(&self, warnings: &mut Warnings) -> io::Result<Files> {
         match self {
-            Self::Folder(root) => Ok(walk(root, warnings)),
+            Self::Folder(root) => {
+                root.open_files.close_all();
+                Ok(walk(root, warnings))
+            }
             Self::Remote(remote) => remote.list(warnings),
         }
     }
@@ -58,13 +61,18 @@ impl Source {
         let (before, bytes) = (to.len(), span.end - span.start);
         match self {
             Self::Folder(root) => {
-                let (mut file, _) = root.open(&part.path)?;
+                let mut file = match root.open_files.take(&part.path, part.stamp) {
+                    Some(file) => file,
+                    None => root.open(&part.path)?.0,
+                };
                 file.seek(SeekFrom::Start(span.start))?;
                 // Unlike `read_exact`, this does not need the memory cleared first.
                 if ((&file).take(bytes).read_to_end(to)? as u64) < bytes {
                     return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it has shrunk"));
                 }
-                Ok(Stamp::of(&file.metadata()?) == part.stamp)
+                let stamp = Stamp::of(&file.metadata()?);
+                root.open_files.keep(&part.path, stamp, file);
+                Ok(stamp == part.stamp)
             }
             Self::Remote(remote) => {
                 to.resize(before + bytes as usize, 0);

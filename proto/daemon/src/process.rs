@@ -71,6 +71,7 @@ fn start<F: Future<Output = anyhow::Result<()>>>(
     main: impl FnOnce(Shutdown) -> F,
 ) -> anyhow::Result<()> {
     start_logs(format)?;
+    keep_freed_blocks();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.context("cannot start the runtime")?;
     let outcome = runtime.block_on(async {
@@ -81,6 +82,12 @@ fn start<F: Future<Output = anyhow::Result<()>>>(
     // A read from standard input or a dead disk may never return.
     runtime.shutdown_background();
     outcome
+}
+
+/// glibc keeps twice the largest allocation that it has freed, and gives the rest back. At two
+/// blocks, a fast transfer would have the kernel clear the same pages again and again.
+fn keep_freed_blocks() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
 }
 
 fn start_logs(format: LogFormat) -> Result<(), UsageError> {
