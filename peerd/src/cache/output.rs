@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
+    io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write},
     num::NonZeroU64,
     path::{Path, PathBuf},
     sync::{
@@ -57,27 +57,36 @@ impl Output {
         Ok(has_all)
     }
 
-    /// Writes a verified block, unless it is there. With `has_time`, it may wait for the disk itself
-    /// to take it.
-    pub(crate) fn store(
-        &self,
-        index: u32,
-        content: &[u8],
-        hash: Hash,
-        has_time: bool,
-    ) -> io::Result<()> {
-        let (mut state, offset) = (self.state(), self.head.span(index).start);
+    /// Writes a verified block, unless it is there.
+    pub(crate) fn store(&self, index: u32, content: &[u8], hash: Hash) -> io::Result<()> {
+        let mut state = self.state();
         if state.sum(index).is_some() {
             return Ok(());
         }
         let mut file = state.file.as_ref().ok_or(ErrorKind::PermissionDenied)?;
-        let skips_cache = has_time && !state.is_read && offset + CACHED_BYTES < self.head.bytes;
-        if !(skips_cache && direct::try_write(file, offset, content)) {
-            file.seek(SeekFrom::Start(offset))?;
-            file.write_all(content).inspect_err(|_| self.has_failed.store(true, Relaxed))?;
-        }
+        file.seek(SeekFrom::Start(self.head.span(index).start))?;
+        file.write_all(content).inspect_err(|_| self.has_failed.store(true, Relaxed))?;
         state.note(index, Some(checksum(hash)));
         Ok(())
+    }
+
+    /// Writes verified blocks from `first` on in one go, past the system's cache, if they are not
+    /// likely to be read soon. Any that it leaves are still to be stored.
+    pub(super) fn write_through(&self, first: u32, blocks: &[(&[u8], Hash)]) {
+        let mut state = self.state();
+        let is_fit = |&(index, _): &(u32, _)| {
+            state.sum(index).is_none()
+                && self.head.span(index).start + CACHED_BYTES < self.head.bytes
+        };
+        let fit = (first..).zip(blocks).take_while(is_fit);
+        let pieces: Vec<_> = fit.map(|(_, block)| IoSlice::new(block.0)).collect();
+        if let Some(file) = state.file.as_ref().filter(|_| !state.is_read && !pieces.is_empty())
+            && direct::try_write(file, self.head.span(first).start, &pieces)
+        {
+            for (index, block) in (first..).zip(&blocks[..pieces.len()]) {
+                state.note(index, Some(checksum(block.1)));
+            }
+        }
     }
 
     /// Whether the disk has refused a write. This does not wait for it.
@@ -183,7 +192,7 @@ mod tests {
     }
 
     fn store(output: &Output, index: u32, content: &[u8]) -> io::Result<()> {
-        output.store(index, content, Hash::of(content), true)
+        output.store(index, content, Hash::of(content))
     }
 
     fn spans(output: &Output) -> Vec<(u32, u32)> {
@@ -223,10 +232,13 @@ mod tests {
         let output = Output::new(head, Path::new("unnamed"), file);
         let memory: Vec<_> = (0..length + 4 * 4096).map(|n| (n % 251) as u8).collect();
         let aligned = memory.as_ptr().align_offset(4096);
-        let blocks = [(2, aligned), (1, aligned + 1), (0, aligned + 4096)]
-            .map(|(index, start)| (index, &memory[start..][..length]));
-        blocks.iter().for_each(|(index, block)| store(&output, *index, block).unwrap());
-        assert!(blocks.iter().all(|(index, block)| output.load(*index).unwrap() == block));
+        let blocks = [0, 4096, 1, 2 * 4096].map(|start| &memory[aligned + start..][..length]);
+        let hashed = blocks.map(|block| (block, Hash::of(block)));
+        output.write_through(2, &hashed[2..]);
+        assert_eq!(spans(&output), [], "one of those does not start on a page");
+        output.write_through(0, &hashed[..2]);
+        (0..).zip(blocks).for_each(|(index, block)| store(&output, index, block).unwrap());
+        assert!((0..).zip(blocks).all(|(index, block)| output.load(index).unwrap() == block));
     }
 
     #[test]

@@ -15,8 +15,8 @@ use tributary_wire::{Hash, Head, SYMBOL_BYTES, TitleId};
 
 use super::{Done, Job, MEMORY_BYTES, Output, files::Files};
 
-/// With more than this waiting, the disk is not keeping up with one write at a time.
-const FEW_JOBS: usize = 4;
+/// With more than this waiting, the disk is not keeping up, and the system's cache must help.
+const FEW_JOBS: usize = 12;
 
 pub(super) struct Worker {
     files: Files,
@@ -40,15 +40,33 @@ impl Worker {
         let mut waiting = VecDeque::new();
         while let Some(job) = waiting.pop_front().or_else(|| queue.recv().ok()) {
             waiting.extend(queue.try_iter());
-            self.work(job, waiting.len() <= FEW_JOBS);
+            if waiting.len() <= FEW_JOBS {
+                self.write_through(&job, &waiting);
+            }
+            self.work(job);
         }
     }
 
-    fn work(&mut self, job: Job, has_time: bool) {
+    /// A disk takes several of a download's blocks at once almost as fast as one.
+    fn write_through(&self, job: &Job, waiting: &VecDeque<Job>) {
+        let Job::Write { block: first, .. } = job else { return };
+        let Some(output) = self.outputs.get(&first.title) else { return };
+        let write_of = |index| {
+            waiting.iter().chain([job]).find_map(|job| match job {
+                Job::Write { block, hash, content, .. }
+                    if (block.title, block.index) == (first.title, index) =>
+                {
+                    Some((&content[..], *hash))
+                }
+                _ => None,
+            })
+        };
+        output.write_through(first.index, &Vec::from_iter((first.index..).map_while(write_of)));
+    }
+
+    fn work(&mut self, job: Job) {
         match job {
-            Job::Write { block, head, hash, content } => {
-                self.write(block, &head, (hash, content), has_time)
-            }
+            Job::Write { block, head, hash, content } => self.write(block, &head, hash, content),
             Job::Deepen { block, head, first_id, held, symbols } => {
                 let written = self.files.rewrite_share(
                     block,
@@ -91,17 +109,11 @@ impl Worker {
         }
     }
 
-    fn write(
-        &mut self,
-        block: BlockRef,
-        head: &Head,
-        (hash, content): (Hash, Bytes),
-        has_time: bool,
-    ) {
+    fn write(&mut self, block: BlockRef, head: &Head, hash: Hash, content: Bytes) {
         let bytes = content.len();
         let on_disk = match self.outputs.get(&block.title) {
             // `get` tries again, and reports the failure.
-            Some(output) => output.store(block.index, &content, hash, has_time).is_ok(),
+            Some(output) => output.store(block.index, &content, hash).is_ok(),
             None => {
                 self.uses_disk && self.note(self.files.write_block(block, head, 0, hash, &content))
             }

@@ -107,8 +107,7 @@ impl Transfer<'_> {
             while let Some(block) = reader.next().await? {
                 self.bar.inc(block.len() as u64);
                 let output = output.clone();
-                let stored =
-                    spawn_blocking(move || output.store(index, &block, Hash::of(&block), false));
+                let stored = spawn_blocking(move || output.store(index, &block, Hash::of(&block)));
                 stored.await?.with_context(|| unwritable(self.path))?;
                 index += 1;
             }
