@@ -27,6 +27,17 @@ fn viewers_carry_a_stream_through_loss_and_the_death_of_relays() {
 }
 
 #[test]
+fn loss_on_every_link_is_met_before_requests_swamp_the_source() {
+    let lossy = "count = 14\nuplink = \"850kbit\"\n[[isp]]\nname = \"a\"\nloss = 0.04";
+    let report = broadcast(lossy, &[]);
+    assert!(
+        report.lost_share < 0.005 && report.delay_p95_ms.unwrap() < 400,
+        "{:?}",
+        report.lines()
+    );
+}
+
+#[test]
 fn the_origin_relays_only_what_viewers_cannot() {
     let relayed = |uplink| {
         let report = broadcast(&format!("count = 8\nuplink = \"{uplink}\""), &[]);

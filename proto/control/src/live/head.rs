@@ -24,8 +24,9 @@ const DESERTED_SECONDS: f64 = 30.0;
 /// The origin is called on when the others are loaded this far, and let go this long after.
 const ORIGIN_LOAD: f64 = 0.9;
 const ORIGIN_SECONDS: f64 = 30.0;
-/// The weight of one generation in a viewer's loss rate.
-const LOSS_GAIN: f64 = 0.02;
+/// The weight of one generation in a viewer's loss rate. Until that rate has caught up, nearly
+/// every generation is asked for again.
+const LOSS_GAIN: f64 = 0.08;
 /// One report counts for at most twice that rate and this.
 const MOST_LEAP: f64 = 0.02;
 /// That rate is out of date when it would have cost this many of the symbols that all came.
@@ -34,6 +35,8 @@ const SURPRISE: f64 = 3.0;
 const COUNTED: usize = 32;
 /// Requests for one generation that come within this are taken to have one cause.
 const SHARED_LACK_SECONDS: f64 = 0.15;
+/// Answers to requests that would wait this long need the uplink more than the depth-1 tree does.
+const PRESSED_SECONDS: f64 = 0.05;
 
 #[derive(Debug)]
 pub(super) struct Head {
@@ -183,7 +186,10 @@ impl Head {
             .filter_map(|(seat, link)| Some((link, self.seats.get(&seat)?.share.deaf)))
             .collect();
         let copies = |is_viewer: bool| (viewers.len() - usize::from(is_viewer)).max(1) as f64;
-        let own_tier = if self.group.lineup.has_foreign_head { Tier::Costly } else { Tier::Free };
+        let [live, with_answers] =
+            [Lane::Live, Lane::CatchUp].map(|lane| reach.uploader.backlog_seconds(lane));
+        let is_costly = self.group.lineup.has_foreign_head || with_answers - live > PRESSED_SECONDS;
+        let own_tier = if is_costly { Tier::Costly } else { Tier::Free };
         let leaves = viewers.iter().map(|viewer| viewer.0).collect();
         self.trees = vec![Tree { relay: None, leaves, share: 0.0 }];
         if viewers.len() < 2 {
