@@ -38,6 +38,12 @@ fn a_push_runs_near_its_bound_with_about_one_copy_between_isps() {
 }
 
 #[test]
+fn hosts_that_are_placed_late_get_trees_within_their_isps() {
+    let report = push("[[fault]]\nat = 0\nkill = \"portal\"\nrestart_after = 2", &[]);
+    assert!(report.downloads[0].cross_isp_over_ideal.unwrap() < 2.0, "{:?}", report.downloads);
+}
+
+#[test]
 fn dead_hosts_and_latecomers_hold_nobody_back() {
     assert_within(1.3, &push("[[fault]]\nat = 8\nkill = \"hosts\"\ncount = 3", &[]));
     let late = "[[group]]\nname = \"late\"\ncount = 2\nuplink = \"3mbit\"\nstart = 8";

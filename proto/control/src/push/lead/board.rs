@@ -73,7 +73,7 @@ pub(super) struct Board {
     planned: (Parties, Network<u32>, Time),
     packing: Option<Packing<TitleId, u32>>,
     is_planning: bool,
-    /// Whether the plans in use join hosts that cannot connect, or rely on a liar.
+    /// Whether the plans in use join hosts that cannot connect, rely on a liar, or mistake an ISP.
     pub(super) is_broken: bool,
 }
 
@@ -125,6 +125,9 @@ impl Board {
         }
         let network = self.network(survey);
         self.planned.2 = now;
+        // The portal may place a host only after it has been planned for.
+        let has_moved = |&host: &u32| self.planned.1.isp(host) != network.isp(host);
+        self.is_broken |= hosts_of(&self.planned.0).intersection(&hosts).any(has_moved);
         if !has_gathered && !self.is_broken && !self.has_drifted(&network) {
             return None;
         }

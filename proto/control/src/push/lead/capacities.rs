@@ -4,15 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tributary_wire::{Rate, push::Trunks};
 
-use super::roster::{LEAD, Roster, isp_number};
+use super::{
+    plan::EAGERNESS,
+    roster::{LEAD, Roster, isp_number},
+};
 use crate::packing::Resource;
 
-/// The share of a link between ISPs that is left beside acknowledgements and control.
-const TRUNK_SHARE: f64 = 0.98;
+/// The share of a declared link between ISPs that is planned for. Eager trees must fit beside
+/// acknowledgements and control, since what the link drops is fetched again by each host behind it.
+const TRUNK_SHARE: f64 = 0.97 / EAGERNESS;
 /// The first guess at the uplink of an origin that declares none.
 const FIRST_UPLINK: Rate = Rate(8e6);
 /// A resource with a longer queue is full. It is planned below what it delivers, to drain.
-const FULL_SECONDS: f64 = 0.04;
+const FULL_SECONDS: f64 = 0.025;
 const DRAINING: f64 = 0.99;
 /// A queue must show for this many steps, and is judged by the deliveries of this many.
 const FULL_STEPS: u32 = 2;

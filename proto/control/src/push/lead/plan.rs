@@ -11,11 +11,11 @@ use super::roster::Roster;
 use crate::packing::{Network, Packed, Push, Resource};
 
 /// Trees are fed this much above their plan, until queues hold them back.
-const EAGERNESS: f64 = 1.05;
+pub(super) const EAGERNESS: f64 = 1.05;
 /// A backlog of this long would stop a tree.
 const STOPPING_SECONDS: f64 = 1.5;
 /// A queue in the network counts for this many in a relay, since it soon overflows.
-const NETWORK_WEIGHT: f64 = 1.5;
+const NETWORK_WEIGHT: f64 = 2.0;
 /// Enough to keep reports of its queues coming.
 const LEAST_PACE: f64 = 0.05;
 
