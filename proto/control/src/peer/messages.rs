@@ -22,7 +22,10 @@ impl Peer {
     pub fn handle_tracker(&mut self, now: Time, message: FromTracker) {
         match message {
             FromTracker::Neighbours(found) => self.handle_neighbours(now, found),
-            FromTracker::Placement(placement) => self.handle_placement(placement),
+            FromTracker::Placement(placement) => {
+                self.handle_placement(placement);
+                self.trees.follower.look_soon(now);
+            }
             FromTracker::Prices(prices) => self.handle_prices(now, prices),
             FromTracker::Stock(stock) => self.handle_stock(now, stock.head),
             other => {

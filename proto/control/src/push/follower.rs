@@ -81,8 +81,17 @@ struct Ride {
     fed: Time,
     /// When it last had a reason to stay.
     needed: Time,
-    /// When it last reported, with its plan, its limit and whether it wanted anything then.
-    told: Option<(Time, Option<u32>, u32, bool)>,
+    told: Option<Told>,
+}
+
+/// When a host last reported, and what the lead should hear of at once if it changes.
+#[derive(Debug, Clone, Copy)]
+struct Told {
+    at: Time,
+    isp: Option<IspId>,
+    ready: Option<u32>,
+    limit: u32,
+    wants_any: bool,
 }
 
 impl Follower {
@@ -134,8 +143,8 @@ impl Follower {
         }
     }
 
-    /// A link has been made, which a plan may have been waiting for.
-    pub(crate) fn handle_connected(&mut self, now: Time) {
+    /// A link has been made or this host has been placed, which a plan may have been waiting for.
+    pub(crate) fn look_soon(&mut self, now: Time) {
         self.next_tick = self.next_tick.min(now.plus_seconds(TICK_SECONDS / 20.0));
     }
 
@@ -288,19 +297,20 @@ impl Ride {
             return;
         };
         let ready = tide.and_then(|_| self.relay.connect(reach));
-        let is_due = self.told.is_none_or(|(then, was_ready, old_limit, wanted_any)| {
+        let news = Told { at: now, isp, ready, limit, wants_any: !wanted.is_empty() };
+        let is_due = self.told.is_none_or(|told| {
             // On a fast network the room that it last told of is soon used up.
             let is_cramped = tide.is_some_and(|tide| {
-                limit > old_limit
-                    && 2 * old_limit.saturating_sub(tide.next) < limit - tide.next.min(limit)
+                limit > told.limit
+                    && 2 * told.limit.saturating_sub(tide.next) < limit - tide.next.min(limit)
             });
-            now.seconds_since(then) > tide.map_or(IDLE_SECONDS, period) - TICK_SECONDS / 2.0
-                || ready.is_some() && ready != was_ready
-                || wanted_any == wanted.is_empty()
+            now.seconds_since(told.at) > tide.map_or(IDLE_SECONDS, period) - TICK_SECONDS / 2.0
+                || ready.is_some() && ready != told.ready
+                || (isp, news.wants_any) != (told.isp, told.wants_any)
                 || is_cramped
         });
         if is_due {
-            self.told = Some((now, ready, limit, !wanted.is_empty()));
+            self.told = Some(news);
             let backlog = reach.uploader.backlog_bytes(lane(self.is_playing));
             let progress = Progress {
                 title,

@@ -39,7 +39,7 @@ impl Trees {
     ) {
         reach.links.handle_connected(link, peer, round_trip.as_secs_f64());
         self.live.handle_connected(reach.now, peer);
-        self.follower.handle_connected(reach.now);
+        self.follower.look_soon(reach.now);
     }
 
     pub(crate) fn handle_tracker(&mut self, reach: &mut Reach, message: FromTracker) {

@@ -109,25 +109,27 @@ impl Board {
             return None;
         }
         let (hosts, waited) = (hosts_of(&self.parties), now.seconds_since(self.planned.2));
-        let has_lost_some = !hosts_of(&self.planned.0).is_subset(&hosts);
+        let planned_for = hosts_of(&self.planned.0);
+        let has_lost_some = !planned_for.is_subset(&hosts);
         let is_linking = self.waves.values().any(|wave| wave.coming.is_some());
         let rest = REPLAN_SECONDS_PER_HOST * hosts.len() as f64;
         if self.is_planning || !has_lost_some && (is_linking || waited < rest) {
             return None;
         }
+        let has_moved = |&host: &u32| self.planned.1.isp(host) != survey.roster.isp(host);
+        let is_misplaced = planned_for.intersection(&hosts).any(has_moved);
+        self.is_broken |= is_misplaced;
         let has_gathered = self.changed.is_some_and(|(first, last)| {
-            has_lost_some
-                || now.seconds_since(last) > GATHERING_SECONDS.0
-                || now.seconds_since(first) > GATHERING_SECONDS.1
+            // A host that the portal has yet to place would be a way round every link between ISPs.
+            let is_lull = now.seconds_since(last) > GATHERING_SECONDS.0
+                && !hosts.iter().any(|&host| survey.roster.is_unplaced(host));
+            has_lost_some || is_lull || now.seconds_since(first) > GATHERING_SECONDS.1
         });
-        if !has_gathered && waited < REPLAN_SECONDS + rest {
+        if !has_gathered && !is_misplaced && waited < REPLAN_SECONDS + rest {
             return None;
         }
         let network = self.network(survey);
         self.planned.2 = now;
-        // The portal may place a host only after it has been planned for.
-        let has_moved = |&host: &u32| self.planned.1.isp(host) != network.isp(host);
-        self.is_broken |= hosts_of(&self.planned.0).intersection(&hosts).any(has_moved);
         if !has_gathered && !self.is_broken && !self.has_drifted(&network) {
             return None;
         }

@@ -77,6 +77,11 @@ impl Roster {
         self.get(number).map_or(0, |host| host.isp)
     }
 
+    /// Whether a host is in no ISP, though a portal has placed the lead.
+    pub(super) fn is_unplaced(&self, number: u32) -> bool {
+        self.isp(number) == isp_number(None) && self.isp(LEAD) != isp_number(None)
+    }
+
     pub(super) fn number(&self, peer: PeerId) -> Option<u32> {
         self.numbers.get(&peer).copied()
     }
