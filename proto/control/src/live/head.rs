@@ -25,8 +25,8 @@ const DESERTED_SECONDS: f64 = 30.0;
 const ORIGIN_LOAD: f64 = 0.9;
 const ORIGIN_SECONDS: f64 = 30.0;
 /// The weight of one generation in a viewer's loss rate. Until that rate has caught up, nearly
-/// every generation is asked for again.
-const LOSS_GAIN: f64 = 0.08;
+/// every generation is asked for again; with more, a room's brief overloads would pass for loss.
+const LOSS_GAIN: f64 = 0.04;
 /// One report counts for at most twice that rate and this.
 const MOST_LEAP: f64 = 0.02;
 /// That rate is out of date when it would have cost this many of the symbols that all came.
