@@ -28,8 +28,13 @@ fn viewers_carry_a_stream_through_loss_and_the_death_of_relays() {
 
 #[test]
 fn loss_on_every_link_is_met_before_requests_swamp_the_source() {
-    let lossy = "count = 14\nuplink = \"850kbit\"\n[[isp]]\nname = \"a\"\nloss = 0.04";
-    let report = broadcast(lossy, &[]);
+    let lossy = r#"seconds = 12
+isp = [{ name = "a", delay_ms = 0.2, loss = 0.03 }]
+group = [
+    { name = "source", count = 1, uplink = "5mbit", stream = "2mbit" },
+    { name = "viewers", count = 12, uplink = "3mbit", tunes = "source" },
+]"#;
+    let report = audited(lossy, &[]).live.unwrap();
     assert!(
         report.lost_share < 0.005 && report.delay_p95_ms.unwrap() < 400,
         "{:?}",

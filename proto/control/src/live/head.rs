@@ -35,8 +35,8 @@ const SURPRISE: f64 = 3.0;
 const COUNTED: usize = 32;
 /// Requests for one generation that come within this are taken to have one cause.
 const SHARED_LACK_SECONDS: f64 = 0.15;
-/// Answers to requests that would wait this long need the uplink more than the depth-1 tree does.
-const PRESSED_SECONDS: f64 = 0.05;
+/// Answers that would wait for a generation's time need the uplink more than the depth-1 tree does.
+const PRESSED_SECONDS: f64 = 0.1;
 
 #[derive(Debug)]
 pub(super) struct Head {
