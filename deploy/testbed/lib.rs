@@ -1,10 +1,10 @@
 //! Tributary's testbed: scenarios, the engines that run them, the exact optimum, reports
 //! and the demo.
 
+mod chaos;
 mod demo;
 mod manuals;
 pub mod optimum;
-mod ordeal;
 mod packing;
 mod real;
 mod record;
@@ -32,7 +32,8 @@ enum Command {
     /// Run a scenario, and compare the origin's load with the exact optimum
     Run(run::Options),
     /// Put simulated swarms through random faults, and check that they recover
-    Ordeal(ordeal::Options),
+    #[command(visible_alias = "ordeal")]
+    Chaos(chaos::Options),
     /// Write man pages and shell completions, for this command and the daemons
     Manuals(manuals::Options),
     /// Race libtorrent on the same shaped hosts; needs root, and Python with libtorrent
@@ -76,7 +77,7 @@ fn testbed(args: Vec<OsString>) -> ExitCode {
             Command::Load(options) => real::load::run(options, &shutdown),
             #[cfg(target_os = "linux")]
             Command::Crowd(options) => real::load::crowd::run(options),
-            Command::Ordeal(options) => ordeal::run(options, &shutdown),
+            Command::Chaos(options) => chaos::run(options, &shutdown),
             Command::Run(options) => run::run(options, &shutdown),
         })
         .await?

@@ -78,7 +78,7 @@ impl fmt::Display for Engine {
 }
 
 /// An engine with its tracker and origin running.
-pub(crate) trait Stage {
+pub(crate) trait Backend {
     /// Lets time pass until `seconds` into the run.
     fn advance(&mut self, seconds: f64) -> anyhow::Result<()>;
     fn perform(&mut self, step: Step) -> anyhow::Result<()>;
@@ -89,7 +89,7 @@ pub(crate) trait Stage {
 /// Plays a plan to its end, or until `observe` fails.
 pub(crate) fn play(
     plan: &Plan,
-    stage: &mut impl Stage,
+    stage: &mut impl Backend,
     mut observe: impl FnMut(&Second) -> anyhow::Result<()>,
 ) -> anyhow::Result<Record> {
     let mut recorder = Recorder::new(plan);

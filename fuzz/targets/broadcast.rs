@@ -5,15 +5,13 @@
 
 #[path = "../../peerd/src/live"]
 mod live {
-    mod excerpt;
-    mod packet;
-    mod programme;
+    mod ts_chunk;
 
-    use self::excerpt::Excerpt;
+    use self::ts_chunk::TsChunk;
 
     pub(crate) mod ingest {
         mod cutter;
-        mod foreign;
+        mod unsupported;
         mod framer;
         mod pacer;
         mod selector;
@@ -22,7 +20,7 @@ mod live {
 
         use std::time::{Duration, Instant};
 
-        pub(crate) fn excerpts(manner: usize, stream: &[u8]) -> Vec<super::Excerpt> {
+        pub(crate) fn ts_chunks(manner: usize, stream: &[u8]) -> Vec<super::TsChunk> {
             let (renditions, is_udp, piece) = (1 + manner % 2, manner & 2 != 0, manner / 4);
             let (mut framer, mut datagrams) =
                 (framer::Framer::default(), framer::DatagramFramer::default());
@@ -34,26 +32,26 @@ mod live {
                     true => datagrams.push(now, ([127, 0, 0, 1], 1).into(), bytes),
                     false => framer.push(bytes),
                 };
-                for excerpt in runs.into_iter().flatten().flat_map(|run| cutter.cut(run)) {
-                    for (_, part) in pacer.schedule(now, excerpt) {
+                for ts_chunk in runs.into_iter().flatten().flat_map(|run| cutter.cut(run)) {
+                    for (_, part) in pacer.schedule(now, ts_chunk) {
                         let rendition = (index / 5 % renditions, pacer.rate());
-                        switcher.handle_excerpt(now, rendition, part, None);
+                        switcher.handle_ts_chunk(now, rendition, part, None);
                     }
                 }
             }
             switcher.release();
-            std::iter::from_fn(|| switcher.poll_excerpt()).collect()
+            std::iter::from_fn(|| switcher.poll_ts_chunk()).collect()
         }
     }
 
     pub(crate) mod gateway {
         mod hls;
 
-        pub(crate) fn check(excerpts: &[super::Excerpt]) {
+        pub(crate) fn check(ts_chunks: &[super::TsChunk]) {
             let (mut segmenter, mut target) = (hls::Segmenter::new(1, 0), None);
-            for excerpt in excerpts {
-                assert!(excerpt.opening().chunks(188).all(|it| it.len() == 188 && it[0] == 0x47));
-                segmenter.push(excerpt);
+            for ts_chunk in ts_chunks {
+                assert!(ts_chunk.opening().chunks(188).all(|it| it.len() == 188 && it[0] == 0x47));
+                segmenter.push(ts_chunk);
                 if segmenter.has_segments() {
                     let now = segmenter.target_seconds();
                     assert_eq!(*target.get_or_insert(now), now);
@@ -74,5 +72,5 @@ mod live {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&manner, stream)) = input.split_first() else { return };
-    live::gateway::check(&live::ingest::excerpts(manner.into(), stream));
+    live::gateway::check(&live::ingest::ts_chunks(manner.into(), stream));
 });

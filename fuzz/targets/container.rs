@@ -2,10 +2,7 @@
 
 #![no_main]
 
-#[path = "../../media-server/src/library/probe/mod.rs"]
-mod probe;
-#[path = "../../media-server/src/library/timeline.rs"]
-mod timeline;
+use tributary_media::probe;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let bytes = input.len() as u64;

@@ -7,17 +7,18 @@ use std::{sync::LazyLock, time::Duration};
 
 use bytes::BytesMut;
 use tributary_control::{
-    Burst, LinkId, Origin, Outlet, Pace, Peer, PeerConfig, Read, ReaderId, tracker::Tracker,
+    Burst, LinkId, Origin, DatagramSink, ReadMode, Peer, PeerConfig, Read, ReaderId, 
 };
+use tributary_tracking::Tracker;
 use tributary_wire::{
-    peer::{PeerMessage, Run},
+    peer::{PeerMessage, HaveRange},
     tracker::{Contact, FromTracker, ToTracker},
     *,
 };
 
 struct Sink;
 
-impl Outlet for Sink {
+impl DatagramSink for Sink {
     fn send(&mut self, _: Time, burst: &Burst) -> u32 {
         burst.ids.len() as u32
     }
@@ -37,11 +38,11 @@ fn manifest(bytes: u64, duration_ms: u32) -> Manifest {
 static TITLES: LazyLock<[Manifest; 2]> =
     LazyLock::new(|| [manifest(1000, 500), manifest(3_000_000, 168_000)]);
 
-static PASSES: LazyLock<[Signed<Pass>; 3]> = LazyLock::new(|| {
-    [(Role::Publisher, Kind::Viewer), (Role::Publisher, Kind::Origin), (Role::Portal, Kind::Portal)]
+static PASSES: LazyLock<[Signed<PeerCertificate>; 3]> = LazyLock::new(|| {
+    [(Role::Publisher, NodeKind::Viewer), (Role::Publisher, NodeKind::Origin), (Role::Portal, NodeKind::Portal)]
         .map(|(role, kind)| {
             let peer = PeerId([kind as u8; 32]);
-            Identity::from_seed([1; 32]).sign(Pass { peer, role, kind, expires: 0 })
+            Identity::from_seed([1; 32]).sign(PeerCertificate { peer, role, kind, expires: 0 })
         })
 });
 
@@ -49,14 +50,14 @@ fn peer(helper: bool) -> Peer {
     let (mut config, head) = (PeerConfig::default(), *TITLES[1].head());
     (config.helper, config.upload) = (helper, helper.then_some(Rate(1e6)));
     let mut peer = Peer::new(Time::ZERO, PeerId([9; 32]), config, 1);
-    let depth = if helper { 4 } else { Run::WHOLE };
-    peer.restore(Time::ZERO, head, &[Run { start: 0, end: 3, depth }]);
+    let depth = if helper { 4 } else { HaveRange::WHOLE };
+    peer.restore(Time::ZERO, head, &[HaveRange { start: 0, end: 3, depth }]);
     if !helper {
-        let read = Read { head, bytes: 0..head.bytes, segment: false, pace: Pace::Playback(1.0) };
+        let read = Read { head, bytes: 0..head.bytes, segment: false, pace: ReadMode::Playback(1.0) };
         peer.open_reader(Time::ZERO, ReaderId(0), &read);
         peer.handle_page(Time::ZERO, TITLES[1].page(0).unwrap().into());
     }
-    for (link, kind) in (0..).zip([Kind::Viewer, Kind::Helper, Kind::Origin]) {
+    for (link, kind) in (0..).zip([NodeKind::Viewer, NodeKind::Helper, NodeKind::Origin]) {
         let id = PeerId([link as u8; 32]);
         peer.handle_connected(Time::ZERO, LinkId(link), id, kind, Duration::ZERO);
     }
@@ -74,7 +75,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     origin.add_title(*TITLES[1].head());
     (0..3).for_each(|link| origin.handle_connected(LinkId(link)));
     for pass in PASSES.iter() {
-        let Pass { peer, kind, .. } = *pass.trusted();
+        let PeerCertificate { peer, kind, .. } = *pass.trusted();
         let addresses = vec![([192, 0, 2, 1], 1).into()];
         tracker.handle_joined(now, Contact { peer, kind, addresses }, pass.clone());
     }

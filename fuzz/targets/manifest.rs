@@ -3,12 +3,12 @@
 #![no_main]
 
 use bytes::BytesMut;
-use tributary_wire::{BlockEntry, Frame, Hash, Head, Manifest, Message, peer::PeerMessage};
+use tributary_wire::{BlockEntry, Frame, Hash, TitleInfo, Manifest, Message, peer::PeerMessage};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let entries = vec![BlockEntry { hash: Hash::of(b"block"), due_ms: 0 }];
     let truth = Manifest::new(1000, 16, 500, entries).unwrap();
-    let (mut stream, mut head): (_, Head) = (BytesMut::from(input), *truth.head());
+    let (mut stream, mut head): (_, TitleInfo) = (BytesMut::from(input), *truth.head());
     while let Ok(Some(frame)) = Frame::take(&mut stream) {
         match PeerMessage::read(&frame) {
             Ok(Some(PeerMessage::Describe(describe))) if describe.head.is_valid() => {

@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 use tributary_wire::{
     Frame, Message, SymbolHeader, TreeHeader,
     peer::PeerMessage,
-    reach::Punch,
+    nat::Punch,
     tracker::{FromTracker, ToTracker},
 };
 

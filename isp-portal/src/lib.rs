@@ -10,15 +10,15 @@ mod status;
 use std::{ffi::OsString, path::PathBuf, process::ExitCode, time::Duration};
 
 use tokio::sync::{mpsc, oneshot};
-use tributary_control::goals::{Goal, Weight};
+use tributary_control::pricing::{Goal, Weight};
 use tributary_daemon::{
-    footing::{Defaults, Footing},
     http,
     member::{Credentials, Member},
     process::{self, Shutdown, UsageError},
-    settings::{Common, Oversight},
+    resources::{DaemonResources, Defaults},
+    settings::{AdminFlags, CommonFlags},
 };
-use tributary_wire::{Kind, Rate};
+use tributary_wire::{NodeKind, Rate};
 
 pub use self::map::IspMap;
 use self::{
@@ -62,9 +62,9 @@ struct Settings {
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
     poll: Option<u32>,
     #[command(flatten)]
-    common: Common,
+    common: CommonFlags,
     #[command(flatten)]
-    oversight: Oversight,
+    admin: AdminFlags,
 }
 
 impl Settings {
@@ -111,9 +111,9 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
         () = shutdown.wait() => return Ok(()),
     };
     let credentials =
-        Credentials::read(settings.ticket.as_deref(), Kind::Portal, &settings.common).await?;
-    let Footing { data, endpoint, listener, addresses } =
-        Footing::take(&settings.common, DEFAULTS, &shutdown).await?;
+        Credentials::read(settings.ticket.as_deref(), NodeKind::Portal, &settings.common).await?;
+    let DaemonResources { data, endpoint, listener, addresses } =
+        DaemonResources::take(&settings.common, DEFAULTS, &shutdown).await?;
 
     let (asker, questions) = mpsc::channel(STATUS_QUEUE);
     let status = move || {
@@ -124,7 +124,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
         }
     };
     let routes = http::status_routes(DEFAULTS.name, status).merge(alto::router(maps.clone()));
-    let token = http::Token::require(&settings.oversight, &data, &listener)?;
+    let token = http::Token::require(&settings.admin, &data, &listener)?;
     http::serve_with(listener, routes, Vec::new(), token);
 
     let id = data.identity().id();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot, watch};
-use tributary_control::goals::Portal;
+use tributary_control::pricing::Portal;
 use tributary_daemon::{
     clock::Clock,
     goal_log::GoalLog,
@@ -12,8 +12,8 @@ use tributary_daemon::{
 };
 use tributary_wire::{
     PeerId,
-    census::Burden,
-    pricing::{Locate, Located, MAX_LOCATED, Remapped, Round},
+    pricing::{Locate, Located, MAX_LOCATED, MapChanged, PriceRequest},
+    stats::LoadStats,
     tracker::FromTracker,
 };
 
@@ -30,7 +30,7 @@ pub(crate) struct Service {
     portal: Portal,
     maps: watch::Receiver<Current>,
     map: Arc<IspMap>,
-    last_round: Round,
+    last_round: PriceRequest,
     goal_log: GoalLog,
 }
 
@@ -46,7 +46,7 @@ impl Service {
             portal,
             maps,
             map,
-            last_round: Round::default(),
+            last_round: PriceRequest::default(),
             goal_log: GoalLog::new("ISP cost"),
         }
     }
@@ -69,10 +69,10 @@ impl Service {
                     Event::Tracker(FromTracker::Locate(locate)) => self.locate(locate),
                     Event::Tracker(FromTracker::Round(round)) => self.price(round),
                     Event::Tracker(FromTracker::RollCall(_)) => {
-                        self.member.tell(Burden::from(self.portal.status()))
+                        self.member.tell(LoadStats::from(self.portal.status()))
                     }
                     Event::Joined => self.member.tell(self.map.trunks()),
-                    Event::TrackerLost => self.last_round = Round::default(),
+                    Event::TrackerLost => self.last_round = PriceRequest::default(),
                     _ => {}
                 }
             }
@@ -86,7 +86,7 @@ impl Service {
         let map = self.maps.borrow().map.clone();
         if !Arc::ptr_eq(&map, &self.map) {
             self.portal.set_goal(map.goal, map.cost_scale);
-            self.member.tell(Remapped);
+            self.member.tell(MapChanged);
             self.member.tell(map.trunks());
             // Freeing a large map takes milliseconds.
             let old = std::mem::replace(&mut self.map, map);
@@ -103,7 +103,7 @@ impl Service {
         self.member.tell(Located { members });
     }
 
-    fn price(&mut self, round: Round) {
+    fn price(&mut self, round: PriceRequest) {
         let pricing = self.portal.handle_round(self.clock.now(), &round);
         self.member.tell(pricing);
         self.last_round = round;

@@ -1,11 +1,11 @@
 //! What the portal says of itself: its map, its goal and the traffic between ISPs.
 
 use serde::Serialize;
-use tributary_control::goals::GoalStatus;
+use tributary_control::pricing::GoalStatus;
 use tributary_daemon::http::{Sample, Status};
 use tributary_wire::{
     Rate,
-    pricing::{GoalState, IspId, Round},
+    pricing::{GoalState, IspId, PriceRequest},
 };
 
 use crate::{
@@ -81,7 +81,7 @@ impl MapStatus {
     }
 }
 
-pub(crate) fn traffic(map: &IspMap, round: &Round) -> Vec<Flow> {
+pub(crate) fn traffic(map: &IspMap, round: &PriceRequest) -> Vec<Flow> {
     let zone = |isp: Option<IspId>| isp.and_then(|isp| map.zone_with(isp)).unwrap_or(ELSEWHERE);
     let name = |isp: Option<IspId>| match (isp, zone(isp)) {
         // Only another portal knows its name.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use tributary_wire::{
-    Identity, Listing, TitleId,
+    CatalogueEntry, Identity, TitleId,
     tracker::{Indexed, MAX_LISTINGS, Publish, ToTracker, Withdraw},
 };
 
@@ -15,7 +15,7 @@ use crate::library::Title;
 
 #[derive(Default)]
 pub(crate) struct Catalogue {
-    listings: BTreeMap<String, Listing>,
+    listings: BTreeMap<String, CatalogueEntry>,
     /// Files with the same content are one title, and any of them can be read for it.
     titles: HashMap<TitleId, Vec<Arc<Title>>>,
     /// Paths that have come, changed or gone since the tracker last heard of them.
@@ -30,7 +30,7 @@ impl Catalogue {
         self.listings.len()
     }
 
-    pub(crate) fn listing(&self, path: &str) -> Option<&Listing> {
+    pub(crate) fn listing(&self, path: &str) -> Option<&CatalogueEntry> {
         self.listings.get(path)
     }
 
@@ -38,7 +38,7 @@ impl Catalogue {
         self.titles.get(&title)?.first()
     }
 
-    pub(crate) fn after(&self, path: &str) -> impl Iterator<Item = &Listing> {
+    pub(crate) fn after(&self, path: &str) -> impl Iterator<Item = &CatalogueEntry> {
         self.listings
             .range::<str, _>((Bound::Excluded(path), Bound::Unbounded))
             .map(|(_, listing)| listing)

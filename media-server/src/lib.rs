@@ -11,15 +11,15 @@ mod service;
 use std::{ffi::OsString, path::PathBuf, process::ExitCode};
 
 use tokio::sync::mpsc;
-use tributary_control::goals::{Goal, Weight};
+use tributary_control::pricing::{Goal, Weight};
 use tributary_daemon::{
-    footing::{Defaults, Footing},
     http,
     member::{Credentials, Member},
     process::{self, Shutdown, UsageError},
-    settings::{Common, Oversight},
+    resources::{DaemonResources, Defaults},
+    settings::{AdminFlags, CommonFlags},
 };
-use tributary_wire::{Kind, Rate};
+use tributary_wire::{NodeKind, Rate};
 
 use self::{
     library::{Address, Library, READS_AT_ONCE, S3Flags},
@@ -65,9 +65,9 @@ struct Settings {
     #[arg(long, value_name = "NAME")]
     pool: Option<String>,
     #[command(flatten)]
-    common: Common,
+    common: CommonFlags,
     #[command(flatten)]
-    oversight: Oversight,
+    admin: AdminFlags,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -91,7 +91,7 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 
 async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     if let Some(Command::Push { path }) = settings.command {
-        let token = http::Token::find(&settings.oversight, &settings.common, DEFAULTS.name)?;
+        let token = http::Token::find(&settings.admin, &settings.common, DEFAULTS.name)?;
         return push::run(path, settings.common.http, token, &shutdown).await;
     }
     let missing =
@@ -103,9 +103,9 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let pool = settings.pool.or_else(|| address.as_ref().map(Address::to_string));
     let reads = if address.is_some() { READS_AT_ONCE } else { 0 };
     let credentials =
-        Credentials::read(settings.ticket.as_deref(), Kind::Origin, &settings.common).await?;
-    let Footing { data, endpoint, listener, addresses } =
-        Footing::take(&settings.common, DEFAULTS, &shutdown).await?;
+        Credentials::read(settings.ticket.as_deref(), NodeKind::Origin, &settings.common).await?;
+    let DaemonResources { data, endpoint, listener, addresses } =
+        DaemonResources::take(&settings.common, DEFAULTS, &shutdown).await?;
 
     let (inputs, receiver) = mpsc::channel(INPUT_QUEUE);
     let changes = inputs.clone();
@@ -122,7 +122,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
 
     let mut member = Member::new(endpoint, data.identity().id(), credentials);
     member.announce_when_ready(addresses);
-    let token = http::Token::require(&settings.oversight, &data, &listener)?;
+    let token = http::Token::require(&settings.admin, &data, &listener)?;
     http::serve_with(listener, routes::router(inputs.clone()), Vec::new(), token);
     let goal =
         settings.load_goal.map(|bound| Goal::new(bound, settings.load_weight.unwrap_or_default()));

@@ -1,6 +1,6 @@
 //! The load goal, of which each server in a pool takes an even part.
 
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_wire::{Hash, tracker::Pool};
 
 pub(crate) struct LoadGoal {

@@ -9,8 +9,8 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use tributary_control::{
-    Placing, PushStatus,
-    goals::{Goal, GoalStatus, Weight},
+    PreloadStatus, PushStatus,
+    pricing::{Goal, GoalStatus, Weight},
 };
 use tributary_daemon::http::{self, Sample, Status, TitlesQuery};
 use tributary_wire::{Rate, pricing::GoalState};
@@ -129,7 +129,7 @@ async fn push(
     inputs: mpsc::Sender<Input>,
     path: String,
     begins: bool,
-) -> Result<Json<Placing>, (StatusCode, String)> {
+) -> Result<Json<PreloadStatus>, (StatusCode, String)> {
     let answer = ask(inputs, |reply| Input::Push(path, begins, reply)).await;
     answer.unwrap_or(Err(Unplaced::Stopping)).map(Json).map_err(|cause| {
         let status = match cause {

@@ -5,7 +5,7 @@ use std::time::Instant;
 use tokio::sync::{mpsc, oneshot};
 use tracing::{info, warn};
 use tributary_coding::Block;
-use tributary_control::{Action, BlockRef, Origin, Placing, Planned, goals::Goal};
+use tributary_control::{Action, BlockRef, Origin, PlanResult, PreloadStatus, pricing::Goal};
 use tributary_daemon::{
     clock::Clock,
     goal_log::GoalLog,
@@ -14,7 +14,7 @@ use tributary_daemon::{
     process::Shutdown,
     shelf::{Shelf, SymbolOutlet},
 };
-use tributary_wire::{Identity, Rate, TreeHeader, census::Burden, tracker::FromTracker};
+use tributary_wire::{Identity, Rate, TreeHeader, stats::LoadStats, tracker::FromTracker};
 
 use crate::{
     catalogue::Catalogue,
@@ -30,10 +30,10 @@ const SHELF_BYTES: usize = 64 << 20;
 pub(crate) enum Input {
     Library(Change),
     Loaded(BlockRef, Option<Block>),
-    Planned(Planned),
+    Planned(PlanResult),
     Goal(Option<Goal>, oneshot::Sender<()>),
     /// Asks how a path's placing on helpers stands; with `true`, begins it first.
-    Push(String, bool, oneshot::Sender<Result<Placing, Unplaced>>),
+    Push(String, bool, oneshot::Sender<Result<PreloadStatus, Unplaced>>),
     Status(oneshot::Sender<ServerStatus>),
     Titles(String, oneshot::Sender<Vec<ListedTitle>>),
 }
@@ -134,7 +134,7 @@ impl Service {
                 self.origin.set_goal(self.clock.now(), self.goal.share());
                 reply.send(()).ok();
             }
-            Input::Planned(planned) => self.origin.handle_planned(self.clock.now(), planned),
+            Input::Planned(planned) => self.origin.handle_plan_result(self.clock.now(), planned),
             Input::Push(path, begins, reply) => drop(reply.send(self.push(&path, begins))),
             Input::Status(reply) => drop(reply.send(self.status())),
             Input::Titles(after, reply) => {
@@ -152,7 +152,7 @@ impl Service {
         }
     }
 
-    fn push(&mut self, path: &str, begins: bool) -> Result<Placing, Unplaced> {
+    fn push(&mut self, path: &str, begins: bool) -> Result<PreloadStatus, Unplaced> {
         let missing = if self.catalogue.scanned { Unplaced::Unknown } else { Unplaced::Indexing };
         let title = self.catalogue.listing(path).ok_or(missing)?.head.id();
         if begins {
@@ -163,9 +163,9 @@ impl Service {
             if self.catalogue.has_news() {
                 return Err(Unplaced::Indexing);
             }
-            self.origin.place(title);
+            self.origin.preload(title);
         }
-        self.origin.placing(self.clock.now(), title).ok_or(Unplaced::NotBegun)
+        self.origin.preload_status(self.clock.now(), title).ok_or(Unplaced::NotBegun)
     }
 
     fn handle_event(&mut self, event: Event) {
@@ -181,7 +181,7 @@ impl Service {
             }
             Event::Datagram(link, datagram) => {
                 if let Some((header, stamp, symbol)) = TreeHeader::read(&datagram) {
-                    self.origin.handle_parcel(self.clock.now(), link, header, stamp, &symbol);
+                    self.origin.handle_tree_packet(self.clock.now(), link, header, stamp, &symbol);
                 }
             }
             Event::Disconnected(link) => self.origin.handle_disconnected(link),
@@ -191,7 +191,7 @@ impl Service {
                 self.origin.set_goal(self.clock.now(), self.goal.share());
             }
             Event::Tracker(FromTracker::RollCall(_)) => {
-                self.member.tell(Burden::from(self.origin.goal()))
+                self.member.tell(LoadStats::from(self.origin.goal()))
             }
             Event::Tracker(message) => {
                 self.origin.handle_tracker(self.clock.now(), message);
@@ -231,7 +231,7 @@ impl Service {
                 _ => {}
             }
         }
-        while let Some(planning) = self.origin.poll_planning() {
+        while let Some(planning) = self.origin.poll_plan_job() {
             let inputs = self.inputs.clone();
             tokio::task::spawn_blocking(move || {
                 inputs.blocking_send(Input::Planned(planning.run())).ok()

@@ -10,14 +10,15 @@ use tokio::{
     sync::{mpsc, watch},
     time::{interval, sleep},
 };
-use tributary_control::live::{Broadcast, Marks};
+use tributary_control::live::{Broadcast, GenerationFlags};
 use tributary_daemon::process::Shutdown;
+use tributary_media::ts::packet::PACKET_BYTES;
 use tributary_wire::{Rate, live};
 
 use crate::{
     engine::{Feedback, LiveRequest},
     handle::Handle,
-    live::{Excerpt, Ingest, Input, Rendition},
+    live::{Ingest, Input, Rendition, TsChunk},
 };
 
 /// How long viewers can still ask for the last generations: after the input's end, and after a
@@ -66,7 +67,7 @@ pub(crate) struct Broadcaster {
 impl Broadcaster {
     pub(crate) async fn open(options: &Options) -> anyhow::Result<Self> {
         let Options { name, input, room, weight } = options;
-        let mut broadcast = Broadcast::new(name.clone());
+        let mut broadcast = Broadcast::of_packets(name.clone(), PACKET_BYTES);
         (broadcast.room, broadcast.weight) = (room.clone(), *weight);
         let allowed = watch::Sender::new(None);
         let ingest = Ingest::open(input, allowed.subscribe()).await?;
@@ -92,7 +93,10 @@ impl Broadcaster {
             outcome = self.send(handle) => (outcome, LINGER),
             () = shutdown.wait() => (Ok(()), HURRIED_LINGER),
         };
-        handle.live(LiveRequest::Write(Bytes::new(), Marks { is_last: true, ..Marks::default() }));
+        handle.live(LiveRequest::Write(
+            Bytes::new(),
+            GenerationFlags { is_last: true, ..GenerationFlags::default() },
+        ));
         sleep(if outcome.is_ok() { linger } else { HURRIED_LINGER }).await;
         outcome
     }
@@ -104,12 +108,12 @@ impl Broadcaster {
         let name = self.broadcast.name.clone();
         loop {
             tokio::select! {
-                excerpt = self.ingest.next() => {
-                    let Some(Excerpt { packets, tables, follows_gap }) = excerpt? else {
+                ts_chunk = self.ingest.next() => {
+                    let Some(TsChunk { packets, tables, follows_gap }) = ts_chunk? else {
                         tracing::info!("the input has ended");
                         return Ok(());
                     };
-                    handle.live(LiveRequest::Write(packets, Marks { tables, follows_gap, is_last: false }));
+                    handle.live(LiveRequest::Write(packets, GenerationFlags { tables, follows_gap, is_last: false }));
                 }
                 Some(is_accepted) = answers.recv() => {
                     if !is_accepted {

@@ -16,12 +16,12 @@ use std::{ffi::OsString, process::ExitCode};
 
 use axum::Router;
 use tributary_daemon::{
-    footing::{Defaults, Footing},
     http,
     member::{Credentials, Member},
     process::{self, Shutdown},
+    resources::{DaemonResources, Defaults},
 };
-use tributary_wire::Kind;
+use tributary_wire::NodeKind;
 
 use self::{
     broadcast::Broadcaster,
@@ -55,18 +55,22 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let (broadcaster, fallback) = match &settings.command {
         Some(Command::Broadcast(options)) => {
             // A source joins as a viewer, but needs the right that an origin does.
-            Credentials::read(settings.ticket.as_deref(), Kind::Origin, &settings.common).await?;
+            Credentials::read(settings.ticket.as_deref(), NodeKind::Origin, &settings.common)
+                .await?;
             (Some(Broadcaster::open(options).await?), Some(BROADCASTING_BESIDE_A_PEER))
         }
         command => (None, command.as_ref().map(|_| BESIDE_A_PEER)),
     };
-    let kind = if config.helper { Kind::Helper } else { Kind::Viewer };
+    let kind = if config.helper { NodeKind::Helper } else { NodeKind::Viewer };
     let credentials = Credentials::read(settings.ticket.as_deref(), kind, &settings.common).await?;
-    let footing = match (Footing::take(&settings.common, DEFAULTS, &shutdown).await, fallback) {
-        (Err(_), Some(fallback)) => Footing::take(&settings.common, fallback, &shutdown).await,
-        (footing, _) => footing,
-    };
-    let Footing { data, endpoint, listener, addresses } = footing?;
+    let resources =
+        match (DaemonResources::take(&settings.common, DEFAULTS, &shutdown).await, fallback) {
+            (Err(_), Some(fallback)) => {
+                DaemonResources::take(&settings.common, fallback, &shutdown).await
+            }
+            (resources, _) => resources,
+        };
+    let DaemonResources { data, endpoint, listener, addresses } = resources?;
 
     let (handle, requests) = Handle::new(credentials.tracker());
     let mut member = Member::new(endpoint, data.identity().id(), credentials);
@@ -76,7 +80,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
         .iter()
         .map(Broadcaster::routes)
         .fold(gateway::router(handle.clone()), Router::merge);
-    let token = http::Token::require(&settings.oversight, &data, &listener)?;
+    let token = http::Token::require(&settings.admin, &data, &listener)?;
     http::serve_with(listener, routes, settings.allow_origin.clone(), token);
     let work = async {
         match (&settings.command, broadcaster) {

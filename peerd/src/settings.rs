@@ -6,7 +6,7 @@ use tributary_control::PeerConfig;
 use tributary_daemon::{
     http::WebOrigin,
     process::UsageError,
-    settings::{Common, Oversight},
+    settings::{AdminFlags, CommonFlags},
 };
 use tributary_wire::{Rate, Size};
 
@@ -43,9 +43,9 @@ pub(crate) struct Settings {
     #[arg(long, global = true, value_name = "URL")]
     pub(crate) allow_origin: Vec<WebOrigin>,
     #[command(flatten)]
-    pub(crate) common: Common,
+    pub(crate) common: CommonFlags,
     #[command(flatten)]
-    pub(crate) oversight: Oversight,
+    pub(crate) admin: AdminFlags,
 }
 
 #[derive(Debug, clap::Subcommand)]

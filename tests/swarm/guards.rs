@@ -5,9 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tributary_transport::{CloseReason, ConnectionId, Endpoint, Event, Farewell};
+use tributary_transport::{CloseCode, CloseReason, ConnectionId, Endpoint, Event};
 use tributary_wire::{
-    Frame, Head, Identity, Kind, Listing, Message, Pass, PeerId, Rate, Signed, Ticket,
+    CatalogueEntry, Frame, Identity, Message, NodeKind, PeerCertificate, PeerId, Rate, Signed,
+    Ticket, TitleInfo,
     peer::{Bid, Hello, PeerMessage},
     tracker::{FromTracker, Join, Leave, Lookup, Publish, ToTracker},
 };
@@ -47,10 +48,15 @@ impl Call {
     }
 
     /// Joins the tracker as a viewer, with the ticket of `role`.
-    async fn join(rig: &Rig, role: &str) -> (Self, Signed<Pass>) {
+    async fn join(rig: &Rig, role: &str) -> (Self, Signed<PeerCertificate>) {
         let Ticket { role, secret, .. } = rig.ticket(role).parse().unwrap();
         let mut call = Self::to(rig.tracker.as_ref().unwrap());
-        call.say(ToTracker::from(Join { role, secret, kind: Kind::Viewer, advertised: vec![] }));
+        call.say(ToTracker::from(Join {
+            role,
+            secret,
+            kind: NodeKind::Viewer,
+            advertised: vec![],
+        }));
         let Some(FromTracker::Welcome(welcome)) = call.hear().await.unwrap() else { panic!() };
         (call, welcome.pass)
     }
@@ -74,7 +80,7 @@ impl Call {
         }
     }
 
-    async fn is_refused(&mut self, farewell: Farewell, words: &str) {
+    async fn is_refused(&mut self, farewell: CloseCode, words: &str) {
         let reason = loop {
             if let Err(reason) = self.hear::<Raw>().await {
                 break reason;
@@ -84,7 +90,7 @@ impl Call {
         assert!(fits, "{reason:?} instead of {words:?}");
     }
 
-    async fn look_up(&mut self, path: &str) -> Listing {
+    async fn look_up(&mut self, path: &str) -> CatalogueEntry {
         self.say(ToTracker::from(Lookup { request: 0, path: path.into() }));
         loop {
             if let Some(FromTracker::Found(found)) = self.hear().await.unwrap() {
@@ -94,7 +100,7 @@ impl Call {
     }
 }
 
-fn hello(pass: Signed<Pass>) -> PeerMessage {
+fn hello(pass: Signed<PeerCertificate>) -> PeerMessage {
     Hello { pass }.into()
 }
 
@@ -106,17 +112,17 @@ async fn a_stranger_and_a_pass_that_is_expired_borrowed_or_home_made_get_nowhere
     let pass = *Call::join(&rig, "viewer").await.1.trusted();
     for daemon in [&origin, &viewer] {
         for wrong in [
-            signer.sign(Pass { expires: pass.expires - 3700, ..pass }),
-            signer.sign(Pass { peer: PeerId([1; 32]), ..pass }),
+            signer.sign(PeerCertificate { expires: pass.expires - 3700, ..pass }),
+            signer.sign(PeerCertificate { peer: PeerId([1; 32]), ..pass }),
             visitor().sign(pass),
         ] {
-            Call::to(daemon).say(hello(wrong)).is_refused(Farewell::NotAdmitted, "pass").await;
+            Call::to(daemon).say(hello(wrong)).is_refused(CloseCode::NotAdmitted, "pass").await;
         }
     }
     let lookup = ToTracker::from(Lookup { request: 0, path: "film.mp4".into() });
-    Call::to(tracker).say(lookup).is_refused(Farewell::NotAdmitted, "ticket must come").await;
+    Call::to(tracker).say(lookup).is_refused(CloseCode::NotAdmitted, "ticket must come").await;
     let long = Raw([&[0, 0, 8, 64][..], &[0; 1 << 19]].concat());
-    Call::to(tracker).say(long).is_refused(Farewell::Violation, "over 8 KiB").await;
+    Call::to(tracker).say(long).is_refused(CloseCode::Violation, "over 8 KiB").await;
 }
 
 #[tokio::test]
@@ -129,10 +135,10 @@ async fn the_catalogue_takes_nothing_from_a_viewer_and_nothing_forged() {
     ] {
         let (mut call, _) = Call::join(&rig, role).await;
         let true_one = call.look_up("film.mp4").await;
-        let head = Head { duration_ms: 1, ..true_one.head };
-        let listings = vec![signer.sign(Listing { head, ..true_one })];
+        let head = TitleInfo { duration_ms: 1, ..true_one.head };
+        let listings = vec![signer.sign(CatalogueEntry { head, ..true_one })];
         call.say(ToTracker::from(Publish { listings }))
-            .is_refused(Farewell::Violation, words)
+            .is_refused(CloseCode::Violation, words)
             .await;
     }
     assert!(body(peer.get("/watch/film.mp4?download")) == CLIP);
@@ -142,13 +148,13 @@ async fn the_catalogue_takes_nothing_from_a_viewer_and_nothing_forged() {
 async fn a_message_past_a_limit_is_refused_with_that_limit() {
     let rig = Rig::new(&[]);
     let (mut call, _) = Call::join(&rig, "viewer").await;
-    call.say(Raw(vec![0xff, 0xff, 0xff, 68])).is_refused(Farewell::Violation, "limit").await;
+    call.say(Raw(vec![0xff, 0xff, 0xff, 68])).is_refused(CloseCode::Violation, "limit").await;
 
     let (mut call, _) = Call::join(&rig, "viewer").await;
     for _ in 0..150_000 {
         call.say(ToTracker::from(Leave { title: tributary_wire::TitleId([0; 16]) }));
     }
-    call.is_refused(Farewell::Violation, "messages a second").await;
+    call.is_refused(CloseCode::Violation, "messages a second").await;
 }
 
 #[tokio::test]
@@ -163,17 +169,19 @@ async fn a_huge_price_takes_nothing_from_others_and_one_that_is_no_number_ends_t
         let [media_rate, pull, ceiling, tolerance] = [Rate(rate); 4];
         PeerMessage::from(Bid { title, media_rate, pull, ceiling, tolerance })
     };
-    let cursors = vec![tributary_wire::peer::Cursor { playing: 0, next: 0, end: u32::MAX }];
+    let cursors = vec![tributary_wire::peer::ReadPosition { playing: 0, next: 0, end: u32::MAX }];
     let mut greedy = Call::to(&holder);
     greedy.say(hello(pass.clone()));
-    greedy.say(PeerMessage::from(tributary_wire::peer::Want { title, cursors })).say(bid(3e38));
+    greedy
+        .say(PeerMessage::from(tributary_wire::peer::Interested { title, cursors }))
+        .say(bid(3e38));
     while !matches!(greedy.hear().await.unwrap(), Some(PeerMessage::Offer(_))) {}
     assert!(body(rig.peer("viewer", &[]).get("/watch/film.mp4?speed=8")) == CLIP);
     assert!(holder.json("/api/status")["prices"]["uplink"].is_number());
     for rate in [f64::NAN, f64::INFINITY] {
         let mut call = Call::to(&holder);
         call.say(hello(pass.clone())).say(bid(rate));
-        call.is_refused(Farewell::Violation, "malformed").await;
+        call.is_refused(CloseCode::Violation, "malformed").await;
     }
 }
 
@@ -189,15 +197,15 @@ async fn a_revoked_ticket_ends_its_links_and_the_reissued_one_needs_no_restart()
 
     let mut revoke = rig.spawn("tracker", &["tracker", "revoke", "Viewer"]);
     assert!(revoke.line().ends_with("tickets/viewer") && revoke.exit_code() == Some(0));
-    session.is_refused(Farewell::NotAdmitted, "revoked").await;
-    link.is_refused(Farewell::NotAdmitted, "revoked").await;
+    session.is_refused(CloseCode::NotAdmitted, "revoked").await;
+    link.is_refused(CloseCode::NotAdmitted, "revoked").await;
     let mut refused = rig.spawn("refused", &["peerd", "--ticket", &old]);
     assert!(refused.exit_code() == Some(1) && refused.log().contains("take a new one"));
     assert!(body(loyal.get("/watch/film.mp4?download")) == CLIP);
 
     drop((origin, rig.tracker.take()));
     rig.tracker = Some(rig.spawn("tracker", &["tracker"]).ready());
-    Call::to(&rig.origin(&[])).say(hello(pass)).is_refused(Farewell::NotAdmitted, "pass").await;
+    Call::to(&rig.origin(&[])).say(hello(pass)).is_refused(CloseCode::NotAdmitted, "pass").await;
 }
 
 #[test]

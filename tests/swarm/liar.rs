@@ -10,12 +10,12 @@ use tributary_control::{Action, Origin};
 use tributary_daemon::{
     clock::Clock,
     member::{Credentials, Event, Member},
-    settings::Common,
+    settings::CommonFlags,
     shelf::{Shelf, SymbolOutlet},
 };
 use tributary_transport::Endpoint;
 use tributary_wire::{
-    Identity, Kind, Rate,
+    Identity, NodeKind, Rate,
     tracker::{Announce, FromTracker, Lookup},
 };
 
@@ -26,7 +26,7 @@ async fn lie(ticket: &str, rate: Rate, stop: &AtomicBool) {
     let (identity, clock) = (Identity::from_seed([6; 32]), Clock::start());
     let endpoint = Endpoint::bind(&identity, "127.0.0.1:0".parse().ok(), 0, 16).unwrap();
     let credentials =
-        Credentials::read(Some(ticket), Kind::Viewer, &Common::default()).await.unwrap();
+        Credentials::read(Some(ticket), NodeKind::Viewer, &CommonFlags::default()).await.unwrap();
     let mut member = Member::new(endpoint, identity.id(), credentials);
     let (mut sender, mut shelf, mut head) =
         (Origin::new(clock.now(), Some(rate)), Shelf::new(1 << 22), None);

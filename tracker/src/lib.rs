@@ -1,23 +1,23 @@
 //! Tributary's tracker: it admits daemons, keeps the catalogue, and introduces neighbours. No
 //! video passes through it.
 
-mod census;
 mod cluster;
 mod goal;
 mod location;
 mod service;
+mod stats;
 mod status;
 mod tickets;
 
 use std::{ffi::OsString, process::ExitCode, sync::Arc};
 
 use tributary_daemon::{
-    beacon,
     data_dir::DataDir,
-    footing::{Defaults, Footing},
     http,
     process::{self, Shutdown},
-    settings::{Common, Oversight},
+    resources::{DaemonResources, Defaults},
+    settings::{AdminFlags, CommonFlags},
+    tcp_probe,
 };
 use tributary_wire::Role;
 
@@ -45,9 +45,9 @@ struct Settings {
     #[command(flatten)]
     goal: goal::Flags,
     #[command(flatten)]
-    common: Common,
+    common: CommonFlags,
     #[command(flatten)]
-    oversight: Oversight,
+    admin: AdminFlags,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -92,8 +92,8 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
             () = shutdown.wait() => return Ok(()),
         }
     }
-    let Footing { data, endpoint, listener, addresses } =
-        Footing::take(&settings.common, DEFAULTS, &shutdown).await?;
+    let DaemonResources { data, endpoint, listener, addresses } =
+        DaemonResources::take(&settings.common, DEFAULTS, &shutdown).await?;
     let secrets = Secrets::open(data.path())?;
     let reachable_at = settings
         .common
@@ -109,15 +109,15 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let mut service = Service::new(endpoint, data.identity(), secrets, registry.clone());
     if let Some(cluster) = cluster {
         tokio::select! {
-            post = cluster.join(&data, reachable_at, service.join_cluster()) => service.set_post(post?),
+            bus = cluster.join(&data, reachable_at, service.join_cluster()) => service.set_post(bus?),
             () = shutdown.wait() => return Ok(()),
         }
     }
     let (set_goal, goal) = tokio::sync::watch::channel(settings.goal.goal());
-    let token = http::Token::require(&settings.oversight, &data, &listener)?;
+    let token = http::Token::require(&settings.admin, &data, &listener)?;
     let routes = status::routes(registry).merge(goal::routes(set_goal));
     http::serve_with(listener, routes, Vec::new(), token);
-    beacon::serve(addresses.0, data.identity().id()).await;
+    tcp_probe::serve(addresses.0, data.identity().id()).await;
     process::announce_ready(addresses.0, addresses.1);
     service.run(goal, shutdown).await;
     Ok(())

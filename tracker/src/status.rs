@@ -16,13 +16,13 @@ use axum::{
 use dashmap::DashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use tributary_control::tracker::{Attainment, ClusterStatus};
 use tributary_daemon::http::{self, Page, Sample, Status};
-use tributary_wire::{Kind, PeerId};
+use tributary_tracking::{ClusterStatus, GoalsStatus};
+use tributary_wire::{NodeKind, PeerId};
 
 use crate::{
     DEFAULTS,
-    census::{History, Moment, Picture, Span},
+    stats::{History, HistoryPoint, Snapshot, Span},
 };
 
 const PAGE: Page =
@@ -32,14 +32,14 @@ const MAX_LISTED: usize = 200;
 
 pub(crate) struct Registry {
     id: PeerId,
-    pub(crate) members: DashMap<PeerId, (Kind, SocketAddr)>,
+    pub(crate) members: DashMap<PeerId, (NodeKind, SocketAddr)>,
     pub(crate) paths: AtomicU64,
     pub(crate) swarms: AtomicU64,
     pub(crate) messages: AtomicU64,
     pub(crate) refused: AtomicU64,
-    pub(crate) goals: watch::Sender<Option<Attainment>>,
+    pub(crate) goals: watch::Sender<Option<GoalsStatus>>,
     pub(crate) cluster: watch::Sender<Option<ClusterStatus>>,
-    picture: watch::Sender<Arc<Picture>>,
+    snapshot: watch::Sender<Arc<Snapshot>>,
     history: watch::Sender<History>,
 }
 
@@ -47,15 +47,15 @@ pub(crate) struct Registry {
 struct HistoryQuery {
     #[serde(default)]
     span: Span,
-    /// The time of the last moment that the asker has.
+    /// The time of the last point that the asker has.
     after: Option<f64>,
 }
 
 pub(crate) fn routes(registry: Arc<Registry>) -> Router {
     type Shared = State<Arc<Registry>>;
-    let swarm = async |State(registry): Shared| Json(registry.picture.borrow().clone());
+    let swarm = async |State(registry): Shared| Json(registry.snapshot.borrow().clone());
     let history = async |State(registry): Shared, Query(query): Query<HistoryQuery>| {
-        Json::<Vec<Moment>>(registry.history.borrow().since(query.span, query.after))
+        Json::<Vec<HistoryPoint>>(registry.history.borrow().since(query.span, query.after))
     };
     let routes = Router::new().route("/api/swarm", get(swarm)).route("/api/history", get(history));
     let routes = routes.with_state(registry.clone());
@@ -70,7 +70,7 @@ pub(crate) struct TrackerStatus {
     helpers: usize,
     origins: usize,
     portals: usize,
-    goals: Option<Attainment>,
+    goals: Option<GoalsStatus>,
     redis: Option<ClusterStatus>,
     paths: u64,
     swarms: u64,
@@ -78,26 +78,26 @@ pub(crate) struct TrackerStatus {
     refused: u64,
     members: Vec<MemberStatus>,
     #[serde(skip)]
-    picture: Arc<Picture>,
+    snapshot: Arc<Snapshot>,
 }
 
 #[derive(Debug, Serialize)]
 struct MemberStatus {
     id: String,
-    kind: Kind,
+    kind: NodeKind,
     address: SocketAddr,
 }
 
 impl Registry {
     pub(crate) fn new(id: PeerId) -> Self {
         let (members, paths, swarms, messages, refused, goals) = Default::default();
-        let (cluster, picture, history) = Default::default();
-        Self { id, members, paths, swarms, messages, refused, goals, cluster, picture, history }
+        let (cluster, snapshot, history) = Default::default();
+        Self { id, members, paths, swarms, messages, refused, goals, cluster, snapshot, history }
     }
 
-    pub(crate) fn show(&self, picture: Picture) {
-        self.history.send_modify(|history| history.add(picture.moment()));
-        self.picture.send_replace(Arc::new(picture));
+    pub(crate) fn show(&self, snapshot: Snapshot) {
+        self.history.send_modify(|history| history.add(snapshot.point()));
+        self.snapshot.send_replace(Arc::new(snapshot));
     }
 
     pub(crate) fn status(&self) -> TrackerStatus {
@@ -109,10 +109,10 @@ impl Registry {
         members.sort_by_key(|member| (member.kind, member.address));
         TrackerStatus {
             id: self.id.short(),
-            viewers: count(Kind::Viewer),
-            helpers: count(Kind::Helper),
-            origins: count(Kind::Origin),
-            portals: count(Kind::Portal),
+            viewers: count(NodeKind::Viewer),
+            helpers: count(NodeKind::Helper),
+            origins: count(NodeKind::Origin),
+            portals: count(NodeKind::Portal),
             goals: *self.goals.borrow(),
             redis: *self.cluster.borrow(),
             paths: self.paths.load(Relaxed),
@@ -120,7 +120,7 @@ impl Registry {
             messages: self.messages.load(Relaxed),
             refused: self.refused.load(Relaxed),
             members,
-            picture: self.picture.borrow().clone(),
+            snapshot: self.snapshot.borrow().clone(),
         }
     }
 }
@@ -168,7 +168,7 @@ impl Status for TrackerStatus {
                 ),
             ]
         }));
-        samples.extend(self.picture.metrics());
+        samples.extend(self.snapshot.metrics());
         samples
     }
 }

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, UdpSocket};
 
 use toml::{Table, Value};
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_wire::Rate;
 
 use super::Site;

@@ -43,7 +43,7 @@ use self::{
 };
 use crate::{
     record::{Sample, Viewing},
-    run::{Engine, Stage},
+    run::{Backend, Engine},
     scenario::{Goals, Node, Plan, Role, Step},
 };
 
@@ -218,7 +218,7 @@ impl<'a> Testbed<'a> {
     }
 }
 
-impl Stage for Testbed<'_> {
+impl Backend for Testbed<'_> {
     fn advance(&mut self, seconds: f64) -> anyhow::Result<()> {
         self.deployment.wait_until(self.began + Duration::from_secs_f64(seconds))?;
         Ok(self.players.iter_mut().try_for_each(Player::check)?)

@@ -9,7 +9,7 @@ mod viewing;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use tributary_wire::Kind;
+use tributary_wire::NodeKind;
 
 use self::observed::ShortId;
 pub(crate) use self::{
@@ -255,7 +255,7 @@ impl<'a> Recorder<'a> {
                 let before = self.before[peer].neighbours.iter().find(|n| n.id == neighbour.id);
                 let bytes = growth(before.map_or(0, |n| n.received), neighbour.received);
                 let from = match neighbour.kind {
-                    Kind::Origin => Some(&self.plan.origin_isp),
+                    NodeKind::Origin => Some(&self.plan.origin_isp),
                     _ => self.isps.get(&neighbour.id),
                 };
                 if let Some(&from) = from {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Deserializer, de};
 use tributary_control::status::PeerStatus;
-use tributary_wire::Kind;
+use tributary_wire::NodeKind;
 
 /// The first four bytes of a daemon's key or of a title's id.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,7 +62,7 @@ pub(crate) struct Prices {
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub(crate) struct Neighbour {
     pub(crate) id: ShortId,
-    pub(crate) kind: Kind,
+    pub(crate) kind: NodeKind,
     pub(crate) received: u64,
 }
 

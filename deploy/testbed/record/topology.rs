@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tributary_control::{PACKING, SYMBOL_WIRE_BYTES, goals::Goal};
+use tributary_control::{DISK_UTILISATION, SYMBOL_WIRE_BYTES, pricing::Goal};
 use tributary_wire::{Rate, SYMBOL_BYTES, Size};
 
 use super::{Sample, Viewing};
@@ -68,7 +68,9 @@ pub(super) fn swarm(plan: &Plan, at: u32, sample: &Sample) -> Swarm {
         let member = &plan.peers[peer];
         let store = match member.role {
             Role::Viewer => Store::Fixed(vec![1.0; plan.titles.len()]),
-            Role::Helper => Store::Chosen(Size((member.storage.0 as f64 * PACKING) as u64)),
+            Role::Helper => {
+                Store::Chosen(Size((member.storage.0 as f64 * DISK_UTILISATION) as u64))
+            }
             Role::Seed => Store::Fixed(member.holds.clone()),
         };
         uploaders.insert(seen.id, (swarm.uploaders.len(), peer));

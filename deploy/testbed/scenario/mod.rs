@@ -1,11 +1,11 @@
 //! Reads a scenario, built in or from a file, and expands it into the [`Plan`] that every engine
 //! runs.
 
-mod cast;
 mod check;
 mod live;
 mod overlay;
 mod plan;
+mod population;
 mod spec;
 #[cfg(test)]
 mod tests;
@@ -124,7 +124,7 @@ impl Scenario {
 
     /// Draws the cast and the timeline.
     pub(crate) fn plan(&self, seed: u64) -> Plan {
-        cast::expand(&self.name, &self.spec, seed)
+        population::expand(&self.name, &self.spec, seed)
     }
 }
 

@@ -1,6 +1,6 @@
 //! A scenario with every random choice made: who takes part, and what happens when.
 
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_wire::{Rate, Size, pricing::ViewerGoal};
 
 use super::{

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
-use tributary_control::goals::Weight;
+use tributary_control::pricing::Weight;
 use tributary_wire::{Rate, Size};
 
 use super::{

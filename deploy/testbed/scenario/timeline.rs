@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 
 use super::{
-    cast::title_named,
     plan::{Node, Step},
+    population::title_named,
     spec::{FaultSpec, Spec, SwitchSpec},
 };
 
 /// One peer's time in the swarm, faults and switches aside.
-pub(super) struct Stay {
+pub(super) struct Session {
     pub(super) group: usize,
     pub(super) arrives: f64,
     pub(super) leaves: Option<f64>,
@@ -19,18 +19,18 @@ pub(super) struct Stay {
     pub(super) watches: Option<(usize, f64)>,
 }
 
-enum Cue<'a> {
+enum Event<'a> {
     Start(Node),
     Leave(usize),
     Switch(&'a SwitchSpec),
     Fault(&'a FaultSpec),
 }
 
-struct Director<'a> {
+struct Scheduler<'a> {
     spec: &'a Spec,
-    stays: &'a [Stay],
+    stays: &'a [Session],
     /// By microsecond, then by order of writing.
-    cues: BTreeMap<(u64, usize), Cue<'a>>,
+    cues: BTreeMap<(u64, usize), Event<'a>>,
     written: usize,
     running: BTreeSet<Node>,
     /// Each viewer's title, and the time at which it would have played that title's start.
@@ -38,9 +38,9 @@ struct Director<'a> {
     steps: Vec<(f64, Step)>,
 }
 
-pub(super) fn build(spec: &Spec, stays: &[Stay], rng: &mut Rng) -> Vec<(f64, Step)> {
-    let watching = |stay: &Stay| stay.watches.map(|(title, from)| (title, stay.arrives - from));
-    let mut director = Director {
+pub(super) fn build(spec: &Spec, stays: &[Session], rng: &mut Rng) -> Vec<(f64, Step)> {
+    let watching = |stay: &Session| stay.watches.map(|(title, from)| (title, stay.arrives - from));
+    let mut director = Scheduler {
         spec,
         stays,
         cues: BTreeMap::new(),
@@ -50,25 +50,25 @@ pub(super) fn build(spec: &Spec, stays: &[Stay], rng: &mut Rng) -> Vec<(f64, Ste
         steps: Vec::new(),
     };
     for (peer, stay) in stays.iter().enumerate() {
-        director.cue(stay.arrives, Cue::Start(Node::Peer(peer)));
-        stay.leaves.into_iter().for_each(|at| director.cue(at, Cue::Leave(peer)));
+        director.cue(stay.arrives, Event::Start(Node::Peer(peer)));
+        stay.leaves.into_iter().for_each(|at| director.cue(at, Event::Leave(peer)));
     }
-    spec.switches.iter().for_each(|switch| director.cue(switch.at.0, Cue::Switch(switch)));
-    spec.faults.iter().for_each(|fault| director.cue(fault.at.0, Cue::Fault(fault)));
+    spec.switches.iter().for_each(|switch| director.cue(switch.at.0, Event::Switch(switch)));
+    spec.faults.iter().for_each(|fault| director.cue(fault.at.0, Event::Fault(fault)));
     while let Some(((microsecond, _), cue)) = director.cues.pop_first() {
         let now = microsecond as f64 / 1e6;
         match cue {
-            Cue::Start(node) => director.start(now, node),
-            Cue::Leave(peer) => director.end(now, Node::Peer(peer), Step::Stop(peer)),
-            Cue::Switch(switch) => director.switch(now, switch, rng),
-            Cue::Fault(fault) => director.fault(now, fault, rng),
+            Event::Start(node) => director.start(now, node),
+            Event::Leave(peer) => director.end(now, Node::Peer(peer), Step::Stop(peer)),
+            Event::Switch(switch) => director.switch(now, switch, rng),
+            Event::Fault(fault) => director.fault(now, fault, rng),
         }
     }
     director.steps
 }
 
-impl<'a> Director<'a> {
-    fn cue(&mut self, at: f64, cue: Cue<'a>) {
+impl<'a> Scheduler<'a> {
+    fn cue(&mut self, at: f64, cue: Event<'a>) {
         if at < f64::from(*self.spec.seconds.get_ref()) {
             self.cues.insert(((at * 1e6) as u64, self.written), cue);
             self.written += 1;
@@ -131,7 +131,7 @@ impl<'a> Director<'a> {
         };
         for node in victims {
             if let Some(pause) = fault.restart_after.filter(|_| self.running.contains(&node)) {
-                self.cue(now + pause.0, Cue::Start(node));
+                self.cue(now + pause.0, Event::Start(node));
             }
             self.end(now, node, Step::Kill(node));
         }

@@ -3,8 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tributary_control::{BlockRef, Finished, LinkId};
-use tributary_wire::{Kind, SYMBOL_BYTES};
+use tributary_control::{BlockRef, LinkId, VerifyResult};
+use tributary_wire::{NodeKind, SYMBOL_BYTES};
 
 use super::Simulation;
 
@@ -78,21 +78,25 @@ impl Simulation<'_> {
     }
 
     /// What decoding a block gives, with the liars that a true block exposes.
-    pub(super) fn audit_block(&mut self, host: u32, block: BlockRef) -> (Finished, Vec<LinkId>) {
+    pub(super) fn audit_block(
+        &mut self,
+        host: u32,
+        block: BlockRef,
+    ) -> (VerifyResult, Vec<LinkId>) {
         let (place, kind) = ((host, block), self.hosts[host as usize].kind);
-        let Some(audit) = &mut self.audit else { return (Finished::Verified, Vec::new()) };
+        let Some(audit) = &mut self.audit else { return (VerifyResult::Verified, Vec::new()) };
         let Gathered { ids, needed, liars } = audit.gathered.remove(&place).unwrap_or_default();
-        if ids.len() < needed.max(1) || kind != Kind::Viewer {
+        if ids.len() < needed.max(1) || kind != NodeKind::Viewer {
             let (index, count) = (block.index, ids.len());
             audit.breaches.push(format!("peer {host} decoded block {index} from {count} symbols"));
         }
         if liars.is_empty() {
             return (
-                Finished::Verified,
+                VerifyResult::Verified,
                 audit.evidence.remove(&place).into_iter().flatten().collect(),
             );
         }
         audit.evidence.entry(place).or_default().extend(liars);
-        (Finished::Mismatch, Vec::new())
+        (VerifyResult::Mismatch, Vec::new())
     }
 }

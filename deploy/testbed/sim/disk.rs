@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tributary_control::BlockRef;
-use tributary_wire::{TitleId, peer::Run};
+use tributary_wire::{TitleId, peer::HaveRange};
 
 #[derive(Default)]
 pub(super) struct Disk {
@@ -28,9 +28,9 @@ impl Disk {
         self.pages.retain(|page| page.0 != title);
     }
 
-    pub(super) fn runs(&self, title: TitleId) -> Vec<Run> {
+    pub(super) fn runs(&self, title: TitleId) -> Vec<HaveRange> {
         let held = self.depths.iter().filter(|(block, _)| block.title == title);
-        held.map(|(block, &depth)| Run { start: block.index, end: block.index + 1, depth })
+        held.map(|(block, &depth)| HaveRange { start: block.index, end: block.index + 1, depth })
             .collect()
     }
 }

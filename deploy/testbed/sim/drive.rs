@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use tributary_control::{Action, BlockRef, Finished, LinkId, Parcel};
-use tributary_wire::{Kind, SYMBOL_BYTES, SymbolHeader, TitleId, peer::Run};
+use tributary_control::{Action, BlockRef, LinkId, TreePacket, VerifyResult};
+use tributary_wire::{NodeKind, SYMBOL_BYTES, SymbolHeader, TitleId, peer::HaveRange};
 
 use super::{
-    Mishap, Simulation,
-    agenda::{Event, Lane},
+    Fault, Simulation,
+    events::{Event, Lane},
     host::Machine,
     library,
     network::Socket,
@@ -31,7 +31,7 @@ impl Simulation<'_> {
             }
             Event::Symbols { end, header, count } => self.take_symbols(end, header, count.into()),
             Event::Messages { end, lane, count } => self.take_messages(end, lane, count),
-            Event::Parcel { end } => self.take_parcel(end),
+            Event::Parcel { end } => self.take_tree_packet(end),
             Event::Frame => self.next_frame(),
             Event::TrackerWakes => self.wake_tracker(),
             Event::Closed { end } => self.disconnect(end),
@@ -54,8 +54,8 @@ impl Simulation<'_> {
         daemon.machine.poll(self.now, wire_total, &mut socket);
         let reopens = socket.reopens;
         if let Some(origin) = daemon.machine.origin() {
-            while let Some(planning) = origin.poll_planning() {
-                origin.handle_planned(self.now, planning.run());
+            while let Some(planning) = origin.poll_plan_job() {
+                origin.handle_plan_result(self.now, planning.run());
             }
         }
         while let Some(action) = self.daemon(host).and_then(|daemon| daemon.machine.poll_action()) {
@@ -69,7 +69,7 @@ impl Simulation<'_> {
             && daemon.wakes.is_none_or(|set| at < set)
         {
             daemon.wakes = Some(at);
-            self.network.agenda.add(at, Event::Wake { host });
+            self.network.events.add(at, Event::Wake { host });
         }
     }
 
@@ -81,7 +81,7 @@ impl Simulation<'_> {
     }
 
     fn take_symbols(&mut self, end: u32, header: SymbolHeader, count: u32) {
-        if self.suffers(self.network.ends[end as usize ^ 1].host, Mishap::Withholds) {
+        if self.suffers(self.network.ends[end as usize ^ 1].host, Fault::Withholds) {
             return;
         }
         let Some(number) = self.receive(end, false) else { return };
@@ -90,29 +90,30 @@ impl Simulation<'_> {
         let wanted =
             host.peer().and_then(|peer| peer.handle_symbols(self.now, link, header, count));
         if let (Some((block, length)), Some(daemon)) = (wanted, &mut host.daemon)
-            && host.kind == Kind::Viewer
+            && host.kind == NodeKind::Viewer
             && (header.id + count) as usize > length.div_ceil(SYMBOL_BYTES)
         {
             daemon.repaired.insert(block);
         }
         if let Some(wanted) = wanted {
-            let lies = self.suffers(self.network.ends[end as usize ^ 1].host, Mishap::Lies);
+            let lies = self.suffers(self.network.ends[end as usize ^ 1].host, Fault::Lies);
             self.audit_symbols(end, wanted, header.id..header.id + count, lies);
         }
         self.drive(number);
     }
 
-    fn take_parcel(&mut self, end: u32) {
-        let Some((parcel, stamp)) = self.network.unpack(end) else { return };
-        if self.suffers(self.network.ends[end as usize ^ 1].host, Mishap::Withholds) {
+    fn take_tree_packet(&mut self, end: u32) {
+        let Some((tree_packet, stamp)) = self.network.unpack(end) else { return };
+        if self.suffers(self.network.ends[end as usize ^ 1].host, Fault::Withholds) {
             return;
         }
         let Some(host) = self.receive(end, false) else { return };
-        if self.hosts[host as usize].kind == Kind::Viewer {
-            self.note_arrival(&parcel.header, parcel.wire_bytes());
+        if self.hosts[host as usize].kind == NodeKind::Viewer {
+            self.note_arrival(&tree_packet.header, tree_packet.wire_bytes());
         }
-        let (now, link, Parcel { header, mut symbol }) = (self.now, LinkId(end.into()), parcel);
-        if self.suffers(self.network.ends[end as usize ^ 1].host, Mishap::Lies) {
+        let (now, link, TreePacket { header, mut symbol }) =
+            (self.now, LinkId(end.into()), tree_packet);
+        if self.suffers(self.network.ends[end as usize ^ 1].host, Fault::Lies) {
             symbol = symbol
                 .iter()
                 .zip(0..)
@@ -121,14 +122,14 @@ impl Simulation<'_> {
         }
         match self.daemon(host).map(|daemon| &mut daemon.machine) {
             Some(Machine::Peer(peer)) => {
-                if let Some(wanted) = peer.handle_parcel(now, link, header, stamp, &symbol) {
+                if let Some(wanted) = peer.handle_tree_packet(now, link, header, stamp, &symbol) {
                     // A title's bytes are all zeros here.
                     let is_spoilt = symbol.get(SPOILT_BYTE).is_some_and(|&byte| byte != 0);
                     self.audit_symbols(end, wanted, std::iter::once(header.id.into()), is_spoilt);
                 }
             }
             Some(Machine::Origin(origin)) => {
-                origin.handle_parcel(now, link, header, stamp, &symbol)
+                origin.handle_tree_packet(now, link, header, stamp, &symbol)
             }
             None => {}
         }
@@ -177,15 +178,15 @@ impl Simulation<'_> {
         let is_repaired = host.daemon.as_mut().is_some_and(|daemon| daemon.repaired.remove(&block));
         let Some(peer) = host.peer() else { return };
         if is_repaired && self.network.rng.f64() < DECODE_FAILURE {
-            return peer.handle_finished(self.now, block, Finished::NeedsMore);
+            return peer.handle_finished(self.now, block, VerifyResult::NeedsMore);
         }
         let (finished, liars) = self.audit_block(number, block);
         let host = &mut self.hosts[number as usize];
         let Some(peer) = host.peer() else { return };
         liars.into_iter().for_each(|liar| peer.handle_liar(self.now, liar, block));
         peer.handle_finished(self.now, block, finished);
-        if finished == Finished::Verified {
-            host.disk.set(block, Run::WHOLE);
+        if finished == VerifyResult::Verified {
+            host.disk.set(block, HaveRange::WHOLE);
             self.feed_player(number);
             self.report_write(number);
         }
@@ -193,7 +194,7 @@ impl Simulation<'_> {
 
     fn find_page(&mut self, host: u32, title: TitleId, index: u32, asker: Option<LinkId>) {
         let host = &mut self.hosts[host as usize];
-        let is_held = host.kind == Kind::Origin || host.disk.pages.contains(&(title, index));
+        let is_held = host.kind == NodeKind::Origin || host.disk.pages.contains(&(title, index));
         match (library::page(&self.library, title, index).filter(|_| is_held), asker, host.peer()) {
             (Some(page), Some(link), _) => {
                 self.network.write(link.0 as u32, (*page).clone().into())

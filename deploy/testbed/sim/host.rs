@@ -5,13 +5,13 @@ use std::{
     time::Duration,
 };
 
-use tributary_control::{Action, BlockRef, LinkId, Origin, Outlet, Peer, PeerConfig};
+use tributary_control::{Action, BlockRef, DatagramSink, LinkId, Origin, Peer, PeerConfig};
 use tributary_wire::{
-    Head, Identity, Kind, PeerId, Time, TitleId,
-    peer::{PeerMessage, Run},
+    Identity, NodeKind, PeerId, Time, TitleId, TitleInfo,
+    peer::{HaveRange, PeerMessage},
 };
 
-use super::{disk::Disk, library::Volume, mishaps::Health};
+use super::{disk::Disk, faults::Health, library::Volume};
 use crate::scenario::{Member, Plan, Role};
 
 /// A free share shrinks only when f is this many symbols below it, so that it does not flap.
@@ -20,7 +20,7 @@ const SHRINK_MARGIN: f64 = 0.25;
 pub(super) struct Host {
     pub(super) identity: Identity,
     pub(super) id: PeerId,
-    pub(super) kind: Kind,
+    pub(super) kind: NodeKind,
     pub(super) disk: Disk,
     pub(super) health: Health,
     /// How often its daemon has started.
@@ -54,7 +54,7 @@ pub(super) enum Machine {
 }
 
 impl Host {
-    pub(super) fn new(kind: Kind, rng: &mut fastrand::Rng) -> Self {
+    pub(super) fn new(kind: NodeKind, rng: &mut fastrand::Rng) -> Self {
         let identity = Identity::from_seed(std::array::from_fn(|_| rng.u8(..)));
         let (disk, health) = Default::default();
         Self { id: identity.id(), identity, kind, disk, health, lives: 0, daemon: None }
@@ -95,8 +95,8 @@ impl Daemon {
     }
 }
 
-fn every_block(head: &Head, depth: u16) -> Run {
-    Run { start: 0, end: head.blocks(), depth }
+fn every_block(head: &TitleInfo, depth: u16) -> HaveRange {
+    HaveRange { start: 0, end: head.blocks(), depth }
 }
 
 pub(super) fn config(plan: &Plan, member: &Member) -> PeerConfig {
@@ -172,7 +172,7 @@ impl Machine {
         }
     }
 
-    pub(super) fn poll(&mut self, now: Time, wire_total: u64, outlet: &mut impl Outlet) {
+    pub(super) fn poll(&mut self, now: Time, wire_total: u64, outlet: &mut impl DatagramSink) {
         match self {
             Self::Peer(peer) => peer.poll(now, wire_total, outlet),
             Self::Origin(origin) => origin.poll(now, wire_total, outlet),

@@ -6,8 +6,8 @@ use tributary_control::LinkId;
 use tributary_wire::{PeerId, Time};
 
 use super::{
-    Mishap, Simulation,
-    agenda::{Event, Life},
+    Fault, Simulation,
+    events::{Event, Life},
     host::Machine,
 };
 
@@ -27,7 +27,7 @@ impl Simulation<'_> {
     pub(super) fn connect(&mut self, life: Life, to: u32) {
         let from = life.host;
         let dialled = self.daemon(from).and_then(|daemon| daemon.dials.remove(&to));
-        let is_blocked = [from, to].iter().all(|&host| self.suffers(host, Mishap::RouterIsClosed));
+        let is_blocked = [from, to].iter().all(|&host| self.suffers(host, Fault::RouterIsClosed));
         if is_blocked || self.daemon(to).is_none() {
             return self.after(DIAL_PATIENCE_SECONDS, Event::DialFailed { from: life, to });
         }

@@ -1,19 +1,19 @@
 //! The `sim` engine: the daemons' own state machines in virtual time, with symbols counted instead
 //! of coded. This file runs the timeline; the others drive one kind of event each.
 
-mod agenda;
 mod audit;
 mod disk;
 mod drive;
+mod events;
+mod faults;
 mod host;
 mod library;
 mod line;
 mod links;
-mod mishaps;
+mod live;
 mod network;
 mod player;
 mod portal;
-mod studio;
 #[cfg(test)]
 mod tests;
 mod tracking;
@@ -21,22 +21,23 @@ mod tracking;
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use tributary_control::{Origin, Peer, tracker::Tracker};
-use tributary_wire::{Identity, Kind, PeerId, Time};
+use tributary_control::{Origin, Peer};
+use tributary_tracking::Tracker;
+use tributary_wire::{Identity, NodeKind, PeerId, Time};
 
-pub(crate) use self::mishaps::Mishap;
+pub(crate) use self::faults::Fault;
 use self::{
-    agenda::{Event, Life},
     audit::Audit,
+    events::{Event, Life},
     host::{Daemon, Host, Machine},
     library::Volume,
+    live::LiveEndpoints,
     network::Network,
     portal::PortalHost,
-    studio::Studio,
 };
 use crate::{
     record::{Sample, Viewing},
-    run::Stage,
+    run::Backend,
     scenario::{Goals, Node, Plan, Role, Step},
 };
 
@@ -56,7 +57,7 @@ pub(crate) struct Simulation<'a> {
     portal: PortalHost,
     goals: Goals,
     viewings: Vec<Viewing>,
-    studio: Studio,
+    live: LiveEndpoints,
     audit: Option<Audit>,
 }
 
@@ -64,10 +65,11 @@ impl<'a> Simulation<'a> {
     pub(crate) fn new(plan: &'a Plan) -> anyhow::Result<Self> {
         let mut rng = Rng::with_seed(plan.seed);
         let kinds = plan.peers.iter().map(|member| match member.role {
-            Role::Viewer => Kind::Viewer,
-            Role::Helper | Role::Seed => Kind::Helper,
+            Role::Viewer => NodeKind::Viewer,
+            Role::Helper | Role::Seed => NodeKind::Helper,
         });
-        let hosts: Vec<_> = kinds.chain([Kind::Origin]).map(|k| Host::new(k, &mut rng)).collect();
+        let hosts: Vec<_> =
+            kinds.chain([NodeKind::Origin]).map(|k| Host::new(k, &mut rng)).collect();
         let library = plan.titles.iter().enumerate().map(|(n, title)| Volume::new(title, n));
         let mut simulation = Self {
             plan,
@@ -81,7 +83,7 @@ impl<'a> Simulation<'a> {
             tracker_identity: Identity::from_seed([0; 32]),
             network: Network::new(plan, rng),
             viewings: Vec::new(),
-            studio: Studio::default(),
+            live: LiveEndpoints::default(),
             audit: None,
         };
         simulation.start_tracker();
@@ -106,7 +108,7 @@ impl<'a> Simulation<'a> {
     }
 
     fn after(&mut self, seconds: f64, event: Event) {
-        self.network.agenda.add(self.now.plus_seconds(seconds), event);
+        self.network.events.add(self.now.plus_seconds(seconds), event);
     }
 
     fn life(&self, host: u32) -> Life {
@@ -171,10 +173,10 @@ impl<'a> Simulation<'a> {
     }
 }
 
-impl Stage for Simulation<'_> {
+impl Backend for Simulation<'_> {
     fn advance(&mut self, seconds: f64) -> anyhow::Result<()> {
         let limit = Time::ZERO.plus_seconds(seconds);
-        while let Some((at, event)) = self.network.agenda.next_until(limit) {
+        while let Some((at, event)) = self.network.events.next_until(limit) {
             self.now = at;
             self.handle(event);
         }

@@ -5,13 +5,13 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use tributary_control::{BlockRef, Burst, LinkId, Outlet, Parcel, SYMBOL_WIRE_BYTES};
+use tributary_control::{BlockRef, Burst, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket};
 use tributary_wire::{
     MAX_BLOCK_SYMBOLS, Message, Rate, SYMBOL_BYTES, SymbolHeader, Time, peer::PeerMessage,
 };
 
 use super::{
-    agenda::{Agenda, Event, Lane},
+    events::{Event, EventQueue, Lane},
     line::Line,
 };
 use crate::{
@@ -61,7 +61,7 @@ pub(super) struct End {
     /// Messages on their way to this end, by [`Lane`].
     inbox: [VecDeque<PeerMessage>; 2],
     /// Symbols on trees on their way to this end, with their stamps, and when the last arrives.
-    parcels: (VecDeque<(Parcel, u32)>, Time),
+    tree_packets: (VecDeque<(TreePacket, u32)>, Time),
     /// Messages, by lane, and their bytes, that this end has yet to put in a packet.
     unsent: ([u32; 2], usize),
     /// When its last control packet arrives, which no later one may overtake.
@@ -75,7 +75,7 @@ pub(super) struct End {
 
 pub(super) struct Network<'a> {
     plan: &'a Plan,
-    pub(super) agenda: Agenda,
+    pub(super) events: EventQueue,
     pub(super) rng: Rng,
     ports: Vec<Port>,
     /// From each ISP to each ISP.
@@ -100,9 +100,9 @@ impl<'a> Network<'a> {
             relayed: 0,
         });
         let trunks = |row: &Vec<Route>| row.iter().map(|to| Line::new(to.capacity)).collect();
-        let (agenda, ends, writing, scratch) = Default::default();
+        let (events, ends, writing, scratch) = Default::default();
         let (ports, trunks) = (ports.collect(), plan.routes.iter().map(trunks).collect());
-        Self { plan, agenda, rng, ports, trunks, ends, writing, scratch, crossed: 0 }
+        Self { plan, events, rng, ports, trunks, ends, writing, scratch, crossed: 0 }
     }
 
     pub(super) fn crossed(&self) -> u64 {
@@ -119,8 +119,8 @@ impl<'a> Network<'a> {
     }
 
     /// Takes the next symbol on a tree that has arrived at an end, with its stamp.
-    pub(super) fn unpack(&mut self, end: u32) -> Option<(Parcel, u32)> {
-        self.ends[end as usize].parcels.0.pop_front()
+    pub(super) fn unpack(&mut self, end: u32) -> Option<(TreePacket, u32)> {
+        self.ends[end as usize].tree_packets.0.pop_front()
     }
 
     /// All bytes that a host has put on the wire.
@@ -157,8 +157,8 @@ impl<'a> Network<'a> {
         self.flush(now);
         let arrives = self.transmit(now, end, HEADER_BYTES, true);
         let closed = &mut self.ends[end as usize];
-        (closed.is_open, closed.inbox, closed.parcels) = Default::default();
-        self.agenda.add(arrives.max(closed.clear).max(earliest), Event::Closed { end: end ^ 1 });
+        (closed.is_open, closed.inbox, closed.tree_packets) = Default::default();
+        self.events.add(arrives.max(closed.clear).max(earliest), Event::Closed { end: end ^ 1 });
     }
 
     /// Adds a message to the packet that [`flush`](Self::flush) will send.
@@ -195,7 +195,7 @@ impl<'a> Network<'a> {
                 let count = counts[lane as usize];
                 if count > 0 {
                     let event = Event::Messages { end: end ^ 1, lane, count };
-                    self.agenda.add(writer.clear.plus_seconds(delay), event);
+                    self.events.add(writer.clear.plus_seconds(delay), event);
                 }
             }
         }
@@ -290,25 +290,25 @@ impl Socket<'_, '_> {
     }
 }
 
-impl Outlet for Socket<'_, '_> {
-    fn forward(&mut self, now: Time, link: LinkId, parcel: &Parcel) -> bool {
+impl DatagramSink for Socket<'_, '_> {
+    fn forward(&mut self, now: Time, link: LinkId, tree_packet: &TreePacket) -> bool {
         let end = link.0 as u32;
         if self.room(now, end) == 0 {
             return false;
         }
         let network = &mut *self.network;
-        let arrives = network.transmit(now, end, parcel.wire_bytes(), false);
+        let arrives = network.transmit(now, end, tree_packet.wire_bytes(), false);
         network.ports[network.ends[end as usize].host as usize].relayed +=
-            parcel.wire_bytes() as u64;
+            tree_packet.wire_bytes() as u64;
         let (route, jitter) = (network.route_of(end), network.plan.jitter_seconds);
         // Twelve uniform numbers add up to nearly a normal one.
         let noise = if jitter > 0.0 { (0..12).map(|_| network.rng.f64() - 0.5).sum() } else { 0.0 };
         let reader = &mut network.ends[end as usize ^ 1];
         if reader.is_open && (route.loss == 0.0 || network.rng.f64() >= route.loss) {
             let arrives = arrives.plus_seconds((noise * jitter).max(-route.delay_seconds));
-            reader.parcels.1 = reader.parcels.1.max(arrives);
-            reader.parcels.0.push_back((parcel.clone(), now.stamp()));
-            network.agenda.add(reader.parcels.1, Event::Parcel { end: end ^ 1 });
+            reader.tree_packets.1 = reader.tree_packets.1.max(arrives);
+            reader.tree_packets.0.push_back((tree_packet.clone(), now.stamp()));
+            network.events.add(reader.tree_packets.1, Event::Parcel { end: end ^ 1 });
         }
         true
     }
@@ -336,7 +336,7 @@ impl Outlet for Socket<'_, '_> {
             if lost > id {
                 let header = SymbolHeader { grant: burst.grant, id, stamp: now.stamp() };
                 let count = (lost - id) as u8;
-                network.agenda.add(arrives, Event::Symbols { end: end ^ 1, header, count });
+                network.events.add(arrives, Event::Symbols { end: end ^ 1, header, count });
             }
             id = lost + 1;
         }

@@ -1,12 +1,12 @@
 //! Simulated players, which look a title up and then read as fast as they are fed.
 
-use tributary_control::{BlockRef, Pace, Read, ReaderId};
+use tributary_control::{BlockRef, Read, ReadMode, ReaderId};
 use tributary_wire::{
-    peer::Run,
+    peer::HaveRange,
     tracker::{Found, Lookup},
 };
 
-use super::{Simulation, agenda::Event};
+use super::{Simulation, events::Event};
 use crate::record::{RETRY_SECONDS, Viewing};
 
 impl Simulation<'_> {
@@ -45,7 +45,7 @@ impl Simulation<'_> {
         let Some(entry) = &found.entry else { return self.starve(host) };
         let head = entry.listing.trusted().head;
         let bytes = self.viewings[number].next..head.bytes;
-        let read = Read { head, bytes, segment: false, pace: Pace::Playback(1.0) };
+        let read = Read { head, bytes, segment: false, pace: ReadMode::Playback(1.0) };
         let Some(daemon) = &mut self.hosts[host as usize].daemon else { return };
         daemon.player = Some((number, true));
         if let Some(peer) = daemon.machine.peer() {
@@ -63,7 +63,7 @@ impl Simulation<'_> {
         let head = &volume.listing.head;
         while viewing.is_reading() {
             let index = head.block_at(viewing.next);
-            if host.disk.depth(BlockRef { title: volume.id, index }) != Run::WHOLE {
+            if host.disk.depth(BlockRef { title: volume.id, index }) != HaveRange::WHOLE {
                 break;
             }
             viewing.feed(seconds, head.span(index).end);

@@ -1,10 +1,10 @@
 //! The simulated portal, which stands beside the tracker and knows every host's ISP.
 
-use tributary_control::goals::Portal;
+use tributary_control::pricing::Portal;
 use tributary_wire::{
-    Identity, Kind, Pass, Price, Role,
-    pricing::{IspId, Located, Placement},
-    push::Trunks,
+    Identity, NodeKind, PeerCertificate, Price, Role,
+    pricing::{IspId, Located, NetworkLocation},
+    push::LinkCapacities,
     tracker::{Contact, FromTracker},
 };
 
@@ -32,8 +32,8 @@ impl Simulation<'_> {
 
     pub(super) fn join_portal(&mut self) {
         if let (Some(tracker), Some(_)) = (&mut self.tracker, &self.portal.machine) {
-            let (peer, kind) = (self.portal.identity.id(), Kind::Portal);
-            let pass = self.tracker_identity.sign(Pass {
+            let (peer, kind) = (self.portal.identity.id(), NodeKind::Portal);
+            let pass = self.tracker_identity.sign(PeerCertificate {
                 peer,
                 role: Role::Portal,
                 kind,
@@ -46,7 +46,9 @@ impl Simulation<'_> {
                     Some((from, to, route.capacity.filter(|_| route.is_declared)?))
                 })
             });
-            tracker.handle_message(self.now, peer, Trunks { links: links.collect() }.into()).ok();
+            tracker
+                .handle_message(self.now, peer, LinkCapacities { links: links.collect() }.into())
+                .ok();
         }
     }
 
@@ -79,13 +81,13 @@ impl Simulation<'_> {
         }
     }
 
-    fn placement(&self, host: u32) -> Placement {
+    fn placement(&self, host: u32) -> NetworkLocation {
         let home =
             self.plan.peers.get(host as usize).map_or(self.plan.origin_isp, |member| member.isp);
         let from = self.plan.isps.iter().zip(&self.plan.routes);
         let costs =
             from.map(|(name, routes)| (IspId::of(name), Price(routes[home].cost))).collect();
         let name = self.plan.isps[home].clone();
-        Placement { isp: Some(IspId::of(&name)), name, costs, foreign: Price(1.0) }
+        NetworkLocation { isp: Some(IspId::of(&name)), name, costs, foreign: Price(1.0) }
     }
 }

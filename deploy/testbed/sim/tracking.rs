@@ -2,15 +2,15 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use tributary_control::tracker::Tracker;
+use tributary_tracking::Tracker;
 use tributary_wire::{
-    Kind, Pass, Role,
+    NodeKind, PeerCertificate, Role,
     tracker::{Contact, FromTracker, Indexed, Publish, ToTracker},
 };
 
 use super::{
     SILENCE_SECONDS, Simulation,
-    agenda::{Event, Life},
+    events::{Event, Life},
     host::Machine,
     links::HANDSHAKE_TRIPS,
 };
@@ -41,8 +41,10 @@ impl Simulation<'_> {
         let (peer, kind) = (host.id, host.kind);
         let broadcasts =
             self.plan.peers.get(life.host as usize).is_some_and(|it| it.live.broadcasts());
-        let role = if kind == Kind::Origin || broadcasts { Role::Publisher } else { Role::Viewer };
-        let pass = self.tracker_identity.sign(Pass { peer, role, kind, expires: u64::MAX });
+        let role =
+            if kind == NodeKind::Origin || broadcasts { Role::Publisher } else { Role::Viewer };
+        let pass =
+            self.tracker_identity.sign(PeerCertificate { peer, role, kind, expires: u64::MAX });
         // Hosts are found by key, so the address only has to take up its room in a message.
         let addresses = vec![SocketAddr::from((Ipv4Addr::from_bits(life.host), u16::MAX))];
         tracker.handle_joined(self.now, Contact { peer, kind, addresses }, pass);
@@ -75,7 +77,7 @@ impl Simulation<'_> {
     pub(super) fn tell(&mut self, host: u32, message: ToTracker) {
         if self.daemon(host).is_some_and(|daemon| daemon.has_joined) {
             let arrives = self.network.tell_tracker(self.now, host, &message);
-            self.network.agenda.add(arrives, Event::ToTracker(self.life(host), Box::new(message)));
+            self.network.events.add(arrives, Event::ToTracker(self.life(host), Box::new(message)));
         }
     }
 
@@ -93,7 +95,7 @@ impl Simulation<'_> {
             tracker.deadline()
         });
         self.network
-            .agenda
+            .events
             .add(next.unwrap_or(self.now.plus_seconds(REJOIN_SECONDS)), Event::TrackerWakes);
         self.send_answers();
     }
@@ -119,8 +121,8 @@ impl Simulation<'_> {
 
     pub(super) fn hear(&mut self, life: Life, answer: FromTracker) {
         let now = self.now;
-        if let FromTracker::Lineup(lineup) = &answer {
-            self.note_lineup(lineup);
+        if let FromTracker::Lineup(assignment) = &answer {
+            self.note_assignment(assignment);
         }
         match (answer, self.daemon(life.host).map(|daemon| &mut daemon.machine)) {
             (FromTracker::Found(found), _) => self.open_reader(life.host, &found),

@@ -4,10 +4,10 @@
 use std::{collections::BTreeMap, fmt::Write};
 
 use ipnet::IpNet;
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_wire::{
     Hash, Price,
-    pricing::{IspId, MAX_COSTS, Placement},
+    pricing::{IspId, MAX_COSTS, NetworkLocation},
 };
 use unicode_normalization::UnicodeNormalization;
 
@@ -124,7 +124,7 @@ fn tidy(name: &str) -> String {
 
 fn zone(name: &str, pid: String, isp: Option<IspId>) -> Zone {
     let shown = isp.map(|_| name.to_owned()).unwrap_or_default();
-    let placement = Placement { isp, name: shown, costs: Vec::new(), foreign: Price(1.0) };
+    let placement = NetworkLocation { isp, name: shown, costs: Vec::new(), foreign: Price(1.0) };
     Zone { name: name.into(), pid, prefixes: Vec::new(), inbound: BTreeMap::new(), placement }
 }
 

@@ -10,11 +10,11 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_wire::{
     Rate,
-    pricing::{IspId, Placement},
-    push::{MAX_TRUNKS, Trunks},
+    pricing::{IspId, NetworkLocation},
+    push::{LinkCapacities, MAX_LINK_CAPACITIES},
 };
 
 pub(crate) use self::draft::{Draft, check_cost};
@@ -45,7 +45,7 @@ pub(crate) struct Zone {
     pub(crate) prefixes: Vec<IpNet>,
     /// The links into it that the map states, by the zone that they come from.
     pub(crate) inbound: BTreeMap<usize, Link>,
-    placement: Placement,
+    placement: NetworkLocation,
 }
 
 /// One direction of a link.
@@ -57,7 +57,7 @@ pub(crate) struct Link {
 
 impl IspMap {
     /// The length of the longest prefix that puts `address` in an ISP, and its placement.
-    pub fn place(&self, address: IpAddr) -> (Option<u8>, &Placement) {
+    pub fn place(&self, address: IpAddr) -> (Option<u8>, &NetworkLocation) {
         let found = self.find(address).filter(|found| found.1 != ELSEWHERE);
         let zone = found.map_or(ELSEWHERE, |found| found.1);
         (found.map(|found| found.0), &self.zones[zone].placement)
@@ -83,13 +83,13 @@ impl IspMap {
     }
 
     /// The links between ISPs that have a capacity.
-    pub(crate) fn trunks(&self) -> Trunks {
+    pub(crate) fn trunks(&self) -> LinkCapacities {
         let links = self.zones.iter().flat_map(|to| {
             to.inbound.iter().filter_map(|(&from, link)| {
                 Some((self.zones[from].placement.isp?, to.placement.isp?, link.capacity?))
             })
         });
-        Trunks { links: links.take(MAX_TRUNKS).collect() }
+        LinkCapacities { links: links.take(MAX_LINK_CAPACITIES).collect() }
     }
 
     pub(crate) fn isp_count(&self) -> usize {

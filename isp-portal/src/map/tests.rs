@@ -12,7 +12,7 @@ fn read(text: &str) -> Result<IspMap, String> {
     IspMap::from_toml(&TomlFile::from_text("isps.toml", text)).map_err(|error| error.to_string())
 }
 
-fn placement<'a>(map: &'a IspMap, address: &str) -> &'a Placement {
+fn placement<'a>(map: &'a IspMap, address: &str) -> &'a NetworkLocation {
     map.place(address.parse().unwrap()).1
 }
 

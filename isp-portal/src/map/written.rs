@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 use toml::Spanned;
-use tributary_control::goals::{Goal, Weight};
+use tributary_control::pricing::{Goal, Weight};
 use tributary_daemon::text::{FileError, TomlFile};
 use tributary_wire::Rate;
 

@@ -13,7 +13,7 @@ use std::{
 use anyhow::Context;
 use tokio::sync::watch;
 use tracing::{info, warn};
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_daemon::text::{FileError, TomlFile, read_text};
 use tributary_wire::Hash;
 

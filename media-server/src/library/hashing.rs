@@ -2,15 +2,14 @@
 
 use std::io;
 
-use tributary_wire::{BlockEntry, Hash, Head, Manifest};
+use tributary_media::{Timeline, probe::probe};
+use tributary_wire::{BlockEntry, Hash, Manifest, TitleInfo};
 
 use super::{
     checksums::Checksums,
-    probe::probe,
-    recipe::{Recipe, Timing},
+    layout::{Timing, TitleLayout},
     remote::ReadAhead,
     source::{Source, changed},
-    timeline::Timeline,
 };
 
 /// What reading a title through has found.
@@ -19,7 +18,7 @@ pub(super) type Hashed = (Manifest, Checksums);
 /// A manifest in the making.
 pub(super) struct Hashing {
     /// The head, but for its root.
-    shape: Head,
+    shape: TitleInfo,
     timeline: Timeline,
     entries: Vec<BlockEntry>,
     checksums: Checksums,
@@ -27,19 +26,19 @@ pub(super) struct Hashing {
 }
 
 impl Hashing {
-    pub(super) fn start(source: &Source, recipe: &Recipe) -> io::Result<Self> {
-        let bytes = recipe.bytes();
+    pub(super) fn start(source: &Source, layout: &TitleLayout) -> io::Result<Self> {
+        let bytes = layout.bytes();
         let (first, mut ahead) =
-            (recipe.parts.first().ok_or_else(changed)?, ReadAhead::for_hashing());
-        let timeline = source.inspect(first, &mut ahead, |file| match &recipe.timing {
+            (layout.parts.first().ok_or_else(changed)?, ReadAhead::for_hashing());
+        let timeline = source.inspect(first, &mut ahead, |file| match &layout.timing {
             Timing::Container => probe(file, bytes, false),
             Timing::ContainerSegments => probe(file, bytes, true),
             Timing::Listed(timeline) => timeline.clone(),
             Timing::Playlist => Timeline::default(),
         })?;
         let duration_ms = if bytes == 0 { 0 } else { timeline.duration_ms() };
-        let block_symbols = Head::block_symbols_for(bytes, duration_ms);
-        let shape = Head { bytes, block_symbols, duration_ms, root: Hash([0; 32]) };
+        let block_symbols = TitleInfo::block_symbols_for(bytes, duration_ms);
+        let shape = TitleInfo { bytes, block_symbols, duration_ms, root: Hash([0; 32]) };
         if !shape.is_valid() {
             return Err(io::Error::other("it is too large for one title; split it"));
         }
@@ -47,9 +46,13 @@ impl Hashing {
     }
 
     /// Hashes one more block, and gives the manifest after the last. It fails if a file is no
-    /// longer the version that the recipe names.
-    pub(super) fn step(&mut self, source: &Source, recipe: &Recipe) -> io::Result<Option<Hashed>> {
-        let Head { bytes, block_symbols, duration_ms, .. } = self.shape;
+    /// longer the version that the layout names.
+    pub(super) fn step(
+        &mut self,
+        source: &Source,
+        layout: &TitleLayout,
+    ) -> io::Result<Option<Hashed>> {
+        let TitleInfo { bytes, block_symbols, duration_ms, .. } = self.shape;
         let block = self.entries.len() as u32;
         if block == self.shape.blocks() {
             let entries = std::mem::take(&mut self.entries);
@@ -59,7 +62,7 @@ impl Hashing {
         }
         let span = self.shape.span(block);
         let due_ms = self.timeline.due_ms(span.start);
-        let (content, unchanged) = recipe.read(source, span, &mut self.ahead)?;
+        let (content, unchanged) = layout.read(source, span, &mut self.ahead)?;
         if !unchanged {
             return Err(changed());
         }

@@ -1,4 +1,4 @@
-//! Keeps manifests across restarts, one file for each, named by its recipe's key. It is only a
+//! Keeps manifests across restarts, one file for each, named by its layout's key. It is only a
 //! cache: whatever is missing or damaged is hashed again.
 
 use std::{
@@ -10,7 +10,7 @@ use std::{
 use data_encoding::HEXLOWER;
 use tributary_wire::{BlockEntry, Manifest, from_stored, to_stored};
 
-use super::recipe::Key;
+use super::layout::Key;
 
 /// Raise this too when a probe's times change, so that stored manifests match fresh ones.
 const VERSION: u8 = 1;

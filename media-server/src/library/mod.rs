@@ -4,17 +4,14 @@
 mod checksums;
 mod hashing;
 mod index;
+mod layout;
 mod open_files;
-mod playlist;
-mod probe;
-mod recipe;
 mod remote;
 mod root;
 mod scanner;
 mod source;
 #[cfg(test)]
 mod tests;
-mod timeline;
 mod title;
 mod wake;
 mod walk;

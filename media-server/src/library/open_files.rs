@@ -7,26 +7,26 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use super::root::Stamp;
+use super::root::FileVersion;
 
 const MAX_FILES: usize = 64;
 
 /// Each with its path and version, the one used longest ago first.
 #[derive(Debug, Default)]
-pub(super) struct OpenFiles(Mutex<VecDeque<(String, Stamp, File)>>);
+pub(super) struct OpenFiles(Mutex<VecDeque<(String, FileVersion, File)>>);
 
 impl OpenFiles {
     /// The file at `path`, if one is open and is still this version.
-    pub(super) fn take(&self, path: &str, stamp: Stamp) -> Option<File> {
+    pub(super) fn take(&self, path: &str, stamp: FileVersion) -> Option<File> {
         let (.., file) = {
             let mut files = self.files();
             let place = files.iter().rposition(|open| open.1 == stamp && open.0 == path)?;
             files.remove(place)?
         };
-        (Stamp::of(&file.metadata().ok()?) == stamp).then_some(file)
+        (FileVersion::of(&file.metadata().ok()?) == stamp).then_some(file)
     }
 
-    pub(super) fn keep(&self, path: &str, stamp: Stamp, file: File) {
+    pub(super) fn keep(&self, path: &str, stamp: FileVersion, file: File) {
         let mut files = self.files();
         if files.len() == MAX_FILES {
             files.pop_front();
@@ -39,7 +39,7 @@ impl OpenFiles {
         self.files().clear();
     }
 
-    fn files(&self) -> MutexGuard<'_, VecDeque<(String, Stamp, File)>> {
+    fn files(&self) -> MutexGuard<'_, VecDeque<(String, FileVersion, File)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -53,7 +53,7 @@ mod tests {
     #[test]
     fn a_file_is_given_back_until_it_changes_is_crowded_out_or_all_are_closed() {
         let (files, mut file) = (OpenFiles::default(), tempfile::tempfile().unwrap());
-        let stamp = Stamp::of(&file.metadata().unwrap());
+        let stamp = FileVersion::of(&file.metadata().unwrap());
         for name in 0..=MAX_FILES {
             files.keep(&name.to_string(), stamp, file.try_clone().unwrap());
         }

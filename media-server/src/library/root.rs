@@ -59,13 +59,13 @@ impl Root {
     }
 
     /// Opens the regular file at a path in the library.
-    pub(super) fn open(&self, path: &str) -> io::Result<(File, Stamp)> {
+    pub(super) fn open(&self, path: &str) -> io::Result<(File, FileVersion)> {
         let file = self.open_without_links(&self.resolve(Path::new(path))?)?;
         let metadata = file.metadata()?;
         if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        Ok((file, Stamp::of(&metadata)))
+        Ok((file, FileVersion::of(&metadata)))
     }
 
     /// Goes down one name at a time, since any of them may have become a link after it was
@@ -96,7 +96,7 @@ fn eventual_path(path: &Path) -> Option<PathBuf> {
 
 /// What tells one version of a file from the next, without reading it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub(super) struct Stamp {
+pub(super) struct FileVersion {
     pub(super) bytes: u64,
     modified: Duration,
     /// Copying tools set the time above to the original's; they cannot set this one.
@@ -104,7 +104,7 @@ pub(super) struct Stamp {
     inode: u64,
 }
 
-impl Stamp {
+impl FileVersion {
     pub(super) fn of(metadata: &Metadata) -> Self {
         let modified = metadata.modified().map(since_epoch).unwrap_or_default();
         #[cfg(unix)]

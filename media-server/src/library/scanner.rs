@@ -13,7 +13,7 @@ use super::{
     checksums::Checksums,
     hashing::{Hashed, Hashing},
     index::Index,
-    recipe::{Key, Part, Recipe, Timing, plan},
+    layout::{Key, Part, Timing, TitleLayout, plan},
     source::{Source, is_outage},
     wake::Waker,
     walk::{Files, Warnings},
@@ -48,7 +48,7 @@ const REMOTE: Pace =
 
 /// A title that is not yet published.
 struct Job {
-    recipe: Recipe,
+    layout: TitleLayout,
     hashing: Option<Hashing>,
     not_before: Instant,
     /// Whether [`Change::Scanned`] waits for it.
@@ -59,9 +59,9 @@ impl Job {
     fn step(&mut self, source: &Source) -> io::Result<Option<Hashed>> {
         let hashing = match &mut self.hashing {
             Some(hashing) => hashing,
-            None => self.hashing.insert(Hashing::start(source, &self.recipe)?),
+            None => self.hashing.insert(Hashing::start(source, &self.layout)?),
         };
-        hashing.step(source, &self.recipe)
+        hashing.step(source, &self.layout)
     }
 }
 
@@ -155,12 +155,12 @@ impl Scanner {
         if self.files.as_ref() == Some(&files) && !outdated {
             return Ok(());
         }
-        let recipes = plan(&self.source, &files, &mut self.warnings)?;
-        let mut wanted: BTreeMap<_, _> = recipes.into_iter().map(|r| (r.key(), r)).collect();
+        let layouts = plan(&self.source, &files, &mut self.warnings)?;
+        let mut wanted: BTreeMap<_, _> = layouts.into_iter().map(|r| (r.key(), r)).collect();
         let is_first = self.files.replace(files).is_none();
         // A playlist comes after the segments that it sends players to.
         let joined = wanted.values().filter(|r| !matches!(r.timing, Timing::Container));
-        let playlist_rank = joined.map(Recipe::bytes).max().unwrap_or(0).saturating_add(1);
+        let playlist_rank = joined.map(TitleLayout::bytes).max().unwrap_or(0).saturating_add(1);
 
         for (key, title) in std::mem::take(&mut self.titles) {
             if title.is_outdated() {
@@ -173,18 +173,18 @@ impl Scanner {
             self.report(Change::Removed(title));
         }
         self.jobs.retain(|(_, key), _| wanted.remove(key).is_some());
-        for (key, recipe) in wanted {
+        for (key, layout) in wanted {
             if let Some(manifest) = self.index.load(&key) {
                 let checksums = Checksums::unknown(manifest.head().blocks());
-                self.publish(key, recipe, (manifest, checksums));
+                self.publish(key, layout, (manifest, checksums));
                 continue;
             }
-            let age = recipe.parts.iter().map(|part| part.stamp.age()).min().unwrap_or_default();
+            let age = layout.parts.iter().map(|part| part.stamp.age()).min().unwrap_or_default();
             let wait = if is_first { FIRST_SETTLE } else { SETTLE }.saturating_sub(age);
-            let is_playlist = matches!(recipe.timing, Timing::Playlist);
-            let rank = if is_playlist { playlist_rank } else { recipe.bytes() };
+            let is_playlist = matches!(layout.timing, Timing::Playlist);
+            let rank = if is_playlist { playlist_rank } else { layout.bytes() };
             let not_before = Instant::now() + wait;
-            let job = Job { recipe, hashing: None, not_before, awaited: is_first };
+            let job = Job { layout, hashing: None, not_before, awaited: is_first };
             self.jobs.insert((rank, key), job);
         }
         Ok(())
@@ -203,7 +203,7 @@ impl Scanner {
                     .folder()
                     .is_some_and(|root| self.writers.has_open(&root.path().join(&part.path)))
             };
-            if job.hashing.is_none() && job.recipe.parts.iter().any(is_open) {
+            if job.hashing.is_none() && job.layout.parts.iter().any(is_open) {
                 (job.not_before, job.awaited) = (now + SETTLE, false);
                 continue;
             }
@@ -215,7 +215,7 @@ impl Scanner {
                     if cause.kind() == io::ErrorKind::Interrupted {
                         self.waker.rescan();
                     } else {
-                        let name = job.recipe.name();
+                        let name = job.layout.name();
                         self.warnings.warn(format_args!("skipping {name:?} for now: {cause}"));
                     }
                     // What was hashed before an outage is still good.
@@ -237,11 +237,11 @@ impl Scanner {
                 "cannot save the index in the data folder ({cause}), so the next start is slower"
             ));
         }
-        self.publish(place.1, job.recipe, hashed);
+        self.publish(place.1, job.layout, hashed);
     }
 
-    fn publish(&mut self, key: Key, recipe: Recipe, hashed: Hashed) {
-        let title = Arc::new(Title::new(hashed, recipe, self.source.clone(), self.waker.clone()));
+    fn publish(&mut self, key: Key, layout: TitleLayout, hashed: Hashed) {
+        let title = Arc::new(Title::new(hashed, layout, self.source.clone(), self.waker.clone()));
         self.titles.insert(key, title.clone());
         self.report(Change::Added(title));
     }

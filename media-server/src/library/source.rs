@@ -6,11 +6,12 @@ use std::{
     sync::Arc,
 };
 
+use tributary_media::probe::Seekable;
+
 use super::{
-    probe::Seekable,
-    recipe::Part,
+    layout::Part,
     remote::{ReadAhead, Remote},
-    root::{Root, Stamp},
+    root::{FileVersion, Root},
     walk::{Files, Warnings, walk},
 };
 
@@ -36,7 +37,7 @@ impl Source {
     }
 
     /// A file's first `stamp.bytes` bytes, or all of it if it has shrunk.
-    pub(super) fn read_whole(&self, path: &str, stamp: Stamp) -> io::Result<Vec<u8>> {
+    pub(super) fn read_whole(&self, path: &str, stamp: FileVersion) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         match self {
             Self::Folder(root) => {
@@ -70,7 +71,7 @@ impl Source {
                 if ((&file).take(bytes).read_to_end(to)? as u64) < bytes {
                     return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it has shrunk"));
                 }
-                let stamp = Stamp::of(&file.metadata()?);
+                let stamp = FileVersion::of(&file.metadata()?);
                 root.open_files.keep(&part.path, stamp, file);
                 Ok(stamp == part.stamp)
             }

@@ -8,12 +8,12 @@ use std::{
     },
 };
 
-use tributary_wire::{Hash, Listing, Manifest};
+use tributary_wire::{CatalogueEntry, Hash, Manifest};
 
 use super::{
     checksums::Checksums,
     hashing::Hashed,
-    recipe::{Part, Recipe},
+    layout::{Part, TitleLayout},
     remote::ReadAhead,
     source::Source,
     wake::Waker,
@@ -23,7 +23,7 @@ use super::{
 pub(crate) struct Title {
     manifest: Manifest,
     checksums: Checksums,
-    recipe: Recipe,
+    layout: TitleLayout,
     source: Arc<Source>,
     waker: Waker,
     outdated: AtomicBool,
@@ -32,11 +32,11 @@ pub(crate) struct Title {
 impl Title {
     pub(super) fn new(
         (manifest, checksums): Hashed,
-        recipe: Recipe,
+        layout: TitleLayout,
         source: Arc<Source>,
         waker: Waker,
     ) -> Self {
-        Self { manifest, checksums, recipe, source, waker, outdated: AtomicBool::new(false) }
+        Self { manifest, checksums, layout, source, waker, outdated: AtomicBool::new(false) }
     }
 
     /// Its blocks' hashes and times.
@@ -45,25 +45,25 @@ impl Title {
     }
 
     /// One listing for each of its files, in playing order.
-    pub(crate) fn listings(&self) -> Vec<Listing> {
-        let listing = |part: &Part| Listing {
+    pub(crate) fn listings(&self) -> Vec<CatalogueEntry> {
+        let listing = |part: &Part| CatalogueEntry {
             path: part.path.clone(),
             head: *self.manifest.head(),
             offset: part.offset,
             bytes: part.stamp.bytes,
         };
-        self.recipe.parts.iter().map(listing).collect()
+        self.layout.parts.iter().map(listing).collect()
     }
 
     /// Reads a block, blocking. If the files no longer hold the bytes that the
     /// manifest promises, this fails and the library looks at them again.
     pub(crate) fn read_block(&self, block: u32) -> io::Result<Vec<u8>> {
-        let name = self.recipe.name();
+        let name = self.layout.name();
         let Some(entry) = self.manifest.entries().get(block as usize) else {
             let cause = format!("{name:?} has no block {block}");
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         };
-        let read = self.recipe.read(
+        let read = self.layout.read(
             &self.source,
             self.manifest.head().span(block),
             &mut ReadAhead::default(),
@@ -86,6 +86,6 @@ impl Title {
 
 impl fmt::Debug for Title {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Title").field(&self.recipe.name()).field(self.manifest.head()).finish()
+        f.debug_tuple("Title").field(&self.layout.name()).field(self.manifest.head()).finish()
     }
 }

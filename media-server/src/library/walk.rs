@@ -10,7 +10,7 @@ use std::{
 
 use tributary_wire::MAX_PATH_BYTES;
 
-use super::root::{Root, Stamp};
+use super::root::{FileVersion, Root};
 
 /// Files and folders. It bounds the memory taken by a `--library` that names a whole disk.
 pub(super) const MAX_ENTRIES: usize = 1_000_000;
@@ -18,7 +18,7 @@ pub(super) const MAX_ENTRIES: usize = 1_000_000;
 const MAX_WARNINGS: usize = 100;
 
 /// Files by their paths in the library.
-pub(super) type Files = BTreeMap<String, Stamp>;
+pub(super) type Files = BTreeMap<String, FileVersion>;
 
 /// Warns of each thing once, though every pass meets it again.
 #[derive(Default)]
@@ -46,7 +46,7 @@ struct Folder {
 }
 
 enum Found {
-    File(String, Stamp),
+    File(String, FileVersion),
     Folder(Folder),
     Nothing,
 }
@@ -98,7 +98,7 @@ fn examine(root: &Root, folder: &Folder, entry: &DirEntry) -> io::Result<Found> 
         metadata = fs::metadata(&real)?;
     }
     if metadata.is_file() {
-        return Ok(Found::File(path, Stamp::of(&metadata)));
+        return Ok(Found::File(path, FileVersion::of(&metadata)));
     }
     if !metadata.is_dir() {
         return Ok(Found::Nothing);

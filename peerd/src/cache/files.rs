@@ -14,8 +14,8 @@ use std::{
 use bytes::Bytes;
 use tributary_control::BlockRef;
 use tributary_wire::{
-    DecodeError, Hash, Head, MAX_BLOCK_SYMBOLS, Page, SYMBOL_BYTES, TitleId, from_stored,
-    peer::Run, to_stored,
+    DecodeError, Hash, MAX_BLOCK_SYMBOLS, ManifestPage, SYMBOL_BYTES, TitleId, TitleInfo,
+    from_stored, peer::HaveRange, to_stored,
 };
 
 const VERSION: u8 = 1;
@@ -42,14 +42,14 @@ impl Files {
     }
 
     /// What is there, the title that was written to longest ago first.
-    pub(super) fn scan(&self) -> Vec<(Head, Vec<Run>)> {
+    pub(super) fn scan(&self) -> Vec<(TitleInfo, Vec<HaveRange>)> {
         let mut titles: Vec<_> = self.titles().filter_map(|title| self.scan_title(title)).collect();
         titles.sort_by_key(|&(written, ..)| written);
         titles.into_iter().map(|(_, head, runs)| (head, runs)).collect()
     }
 
     /// Deletes everything, which leaves nothing to find.
-    pub(super) fn clear(&self) -> Vec<(Head, Vec<Run>)> {
+    pub(super) fn clear(&self) -> Vec<(TitleInfo, Vec<HaveRange>)> {
         self.titles().for_each(|title| self.remove_title(title));
         Vec::new()
     }
@@ -57,7 +57,7 @@ impl Files {
     pub(super) fn write_block(
         &self,
         block: BlockRef,
-        head: &Head,
+        head: &TitleInfo,
         first_id: u32,
         hash: Hash,
         content: &[u8],
@@ -92,7 +92,7 @@ impl Files {
     pub(super) fn rewrite_share(
         &self,
         block: BlockRef,
-        new: Option<(&Head, u32)>,
+        new: Option<(&TitleInfo, u32)>,
         kept: usize,
         added: &[u8],
     ) -> io::Result<()> {
@@ -108,14 +108,14 @@ impl Files {
         self.overwrite(block, first_id, Hash::of(&share), &share)
     }
 
-    pub(super) fn write_page(&self, page: &Page) {
+    pub(super) fn write_page(&self, page: &ManifestPage) {
         // It comes before the first block, and a title in a file of its own has no block here.
         fs::create_dir_all(self.folder(page.title)).ok();
         // A page that is missing is fetched again.
         fs::write(self.page_file(page.title, page.index), to_stored(VERSION, page)).ok();
     }
 
-    pub(super) fn read_page(&self, title: TitleId, index: u32) -> Option<Page> {
+    pub(super) fn read_page(&self, title: TitleId, index: u32) -> Option<ManifestPage> {
         from_stored(VERSION, &read(&self.page_file(title, index)).ok()?).ok()
     }
 
@@ -156,21 +156,23 @@ impl Files {
             .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
     }
 
-    fn scan_title(&self, title: TitleId) -> Option<(SystemTime, Head, Vec<Run>)> {
+    fn scan_title(&self, title: TitleId) -> Option<(SystemTime, TitleInfo, Vec<HaveRange>)> {
         let folder = self.folder(title);
-        let head =
-            match from_stored::<Head>(VERSION, &read(&folder.join("head")).unwrap_or_default()) {
-                // A later release wrote it, and may come back for it.
-                Err(DecodeError::Version(_)) => return None,
-                head => head.ok().filter(|head| head.is_valid() && head.id() == title),
-            };
+        let head = match from_stored::<TitleInfo>(
+            VERSION,
+            &read(&folder.join("head")).unwrap_or_default(),
+        ) {
+            // A later release wrote it, and may come back for it.
+            Err(DecodeError::Version(_)) => return None,
+            head => head.ok().filter(|head| head.is_valid() && head.id() == title),
+        };
         let run_of = |entry: fs::DirEntry| {
             let index: u32 = entry.file_name().to_str()?.strip_suffix(".block")?.parse().ok()?;
             let depth = self.depth(&head?, index, entry.metadata().ok()?.len());
             if depth.is_none() {
                 self.remove_block(BlockRef { title, index });
             }
-            Some(Run { depth: depth?, start: index, end: index + 1 })
+            Some(HaveRange { depth: depth?, start: index, end: index + 1 })
         };
         let runs: Vec<_> = fs::read_dir(&folder).ok()?.flatten().filter_map(run_of).collect();
         if runs.is_empty() {
@@ -180,7 +182,7 @@ impl Files {
     }
 
     /// What a block's file holds, judging by its size.
-    fn depth(&self, head: &Head, index: u32, file_bytes: u64) -> Option<u16> {
+    fn depth(&self, head: &TitleInfo, index: u32, file_bytes: u64) -> Option<u16> {
         let bytes = usize::try_from(file_bytes)
             .ok()?
             .checked_sub(HEADER_BYTES)
@@ -189,7 +191,7 @@ impl Files {
             (bytes % SYMBOL_BYTES == 0 && HEADER_BYTES + bytes <= MAX_FILE_BYTES)
                 .then_some((bytes / SYMBOL_BYTES) as u16)
         } else {
-            (bytes == head.length(index)).then_some(Run::WHOLE)
+            (bytes == head.length(index)).then_some(HaveRange::WHOLE)
         }
     }
 
@@ -217,8 +219,8 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 mod tests {
     use super::*;
 
-    const HEAD: Head =
-        Head { bytes: 3 * 11_200, block_symbols: 10, duration_ms: 3000, root: Hash([1; 32]) };
+    const HEAD: TitleInfo =
+        TitleInfo { bytes: 3 * 11_200, block_symbols: 10, duration_ms: 3000, root: Hash([1; 32]) };
 
     fn block(index: u32) -> BlockRef {
         BlockRef { title: HEAD.id(), index }
@@ -257,6 +259,6 @@ mod tests {
             files.read_block(block(1)).unwrap(),
             (70_000, [[1; SYMBOL_BYTES], [2; SYMBOL_BYTES]].concat().into())
         );
-        assert_eq!(files.scan(), [(HEAD, vec![Run { start: 1, end: 2, depth: 2 }])]);
+        assert_eq!(files.scan(), [(HEAD, vec![HaveRange { start: 1, end: 2, depth: 2 }])]);
     }
 }

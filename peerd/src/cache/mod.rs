@@ -12,7 +12,9 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 use tributary_coding::Block;
 use tributary_control::{BlockRef, LinkId};
-use tributary_wire::{Hash, Head, MAX_BLOCK_SYMBOLS, Page, SYMBOL_BYTES, TitleId, peer::Run};
+use tributary_wire::{
+    Hash, MAX_BLOCK_SYMBOLS, ManifestPage, SYMBOL_BYTES, TitleId, TitleInfo, peer::HaveRange,
+};
 
 pub(crate) use self::output::{CACHED_BYTES, Output};
 use self::{files::Files, worker::Worker};
@@ -29,21 +31,21 @@ const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) enum Job {
     Write {
         block: BlockRef,
-        head: Head,
+        head: TitleInfo,
         hash: Hash,
         content: Bytes,
     },
     /// Appends symbols to a share of `held` symbols.
     Deepen {
         block: BlockRef,
-        head: Head,
+        head: TitleInfo,
         first_id: u32,
         held: u32,
         symbols: Vec<u8>,
     },
     Trim(BlockRef, u32),
     Load(BlockRef),
-    SavePage(Arc<Page>),
+    SavePage(Arc<ManifestPage>),
     DropPage(TitleId, u32),
     FindPage(TitleId, u32, Option<LinkId>),
     DropTitle(TitleId),
@@ -60,7 +62,7 @@ pub(crate) enum Done {
     Loaded(BlockRef, Option<Block>),
     /// A block that could not be kept.
     Lost(BlockRef),
-    Page(Option<Page>, Option<LinkId>),
+    Page(Option<ManifestPage>, Option<LinkId>),
 }
 
 pub(crate) struct Cache {
@@ -73,7 +75,11 @@ pub(crate) struct Cache {
 
 impl Cache {
     /// Opens the cache, and returns what it holds, the title used longest ago first.
-    pub(crate) fn open(data: &Path, helper: bool, storage: u64) -> (Self, Vec<(Head, Vec<Run>)>) {
+    pub(crate) fn open(
+        data: &Path,
+        helper: bool,
+        storage: u64,
+    ) -> (Self, Vec<(TitleInfo, Vec<HaveRange>)>) {
         let files = Files::new(data.join(if helper { "shares" } else { "cache" }), helper);
         let uses_disk = helper || storage >= MEMORY_BYTES;
         let found = if uses_disk { files.scan() } else { files.clear() };

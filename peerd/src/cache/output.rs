@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use tributary_wire::{Hash, Head, PAGE_BLOCKS, Page, peer::Run};
+use tributary_wire::{Hash, ManifestPage, PAGE_BLOCKS, TitleInfo, peer::HaveRange};
 
 use super::direct;
 
@@ -24,7 +24,7 @@ type Checksum = NonZeroU64;
 
 /// Shared by `get` and the cache's thread. Its methods may wait for the disk.
 pub(crate) struct Output {
-    pub(crate) head: Head,
+    pub(crate) head: TitleInfo,
     has_failed: AtomicBool,
     state: Mutex<State>,
 }
@@ -41,13 +41,13 @@ struct State {
 
 impl Output {
     /// No block counts as held until it has been checked or stored.
-    pub(crate) fn new(head: Head, path: &Path, file: File) -> Self {
+    pub(crate) fn new(head: TitleInfo, path: &Path, file: File) -> Self {
         let state = State { path: path.into(), file: Some(file), sums: Vec::new(), is_read: false };
         Self { head, has_failed: AtomicBool::new(false), state: Mutex::new(state) }
     }
 
     /// Holds those of the page's blocks that the file has. Returns whether that is all of them.
-    pub(crate) fn check(&self, page: &Page) -> io::Result<bool> {
+    pub(crate) fn check(&self, page: &ManifestPage) -> io::Result<bool> {
         let (mut state, mut has_all) = (self.state(), true);
         for (index, entry) in (page.index * PAGE_BLOCKS..).zip(&page.entries) {
             let is_sound = Hash::of(&state.read(&self.head, index)?) == entry.hash;
@@ -106,13 +106,13 @@ impl Output {
     }
 
     /// The blocks that are held.
-    pub(crate) fn runs(&self) -> Vec<Run> {
+    pub(crate) fn runs(&self) -> Vec<HaveRange> {
         let (state, mut end) = (self.state(), 0);
         let stretches = state.sums.chunk_by(|this, next| this.is_some() == next.is_some());
         let run = |stretch: &[Option<Checksum>]| {
             let start = end;
             end += stretch.len() as u32;
-            stretch[0].map(|_| Run { start, end, depth: Run::WHOLE })
+            stretch[0].map(|_| HaveRange { start, end, depth: HaveRange::WHOLE })
         };
         stretches.filter_map(run).collect()
     }
@@ -153,7 +153,7 @@ impl State {
     }
 
     /// As much of a block as the file is long enough for.
-    fn read(&self, head: &Head, index: u32) -> io::Result<Vec<u8>> {
+    fn read(&self, head: &TitleInfo, index: u32) -> io::Result<Vec<u8>> {
         let mut file = match &self.file {
             Some(file) => file,
             None => &File::open(&self.path)?,
@@ -222,7 +222,7 @@ mod tests {
 
     #[test]
     fn a_large_file_reads_back_whichever_way_each_block_went_to_the_disk() {
-        let head = Head {
+        let head = TitleInfo {
             bytes: 2 * CACHED_BYTES,
             block_symbols: 256,
             duration_ms: 0,

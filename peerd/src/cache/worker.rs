@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 use tributary_coding::Block;
 use tributary_control::BlockRef;
-use tributary_wire::{Hash, Head, SYMBOL_BYTES, TitleId};
+use tributary_wire::{Hash, SYMBOL_BYTES, TitleId, TitleInfo};
 
 use super::{Done, Job, MEMORY_BYTES, Output, files::Files};
 
@@ -109,7 +109,7 @@ impl Worker {
         }
     }
 
-    fn write(&mut self, block: BlockRef, head: &Head, hash: Hash, content: Bytes) {
+    fn write(&mut self, block: BlockRef, head: &TitleInfo, hash: Hash, content: Bytes) {
         let bytes = content.len();
         let on_disk = match self.outputs.get(&block.title) {
             // `get` tries again, and reports the failure.

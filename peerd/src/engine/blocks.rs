@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use tributary_coding::Block;
-use tributary_control::{BlockRef, Finished, LinkId};
+use tributary_control::{BlockRef, LinkId, VerifyResult};
 use tributary_wire::{Hash, SYMBOL_BYTES, SymbolHeader, Time, TreeHeader};
 
 use super::{Engine, gathering::Outcome};
@@ -17,7 +17,7 @@ impl Engine {
             self.batch.push(link, header, datagram);
         } else if let Some((header, stamp, symbol)) = TreeHeader::read(&datagram)
             && let Some((block, length)) =
-                self.peer.handle_parcel(now, link, header, stamp, &symbol)
+                self.peer.handle_tree_packet(now, link, header, stamp, &symbol)
         {
             let mut padded = [0; SYMBOL_BYTES];
             padded[..symbol.len()].copy_from_slice(&symbol);
@@ -71,12 +71,12 @@ impl Engine {
                     self.shelf.insert(block, Block::whole(content.clone()));
                     self.cache.start(Job::Write { block, head, hash, content });
                 }
-                Finished::Verified
+                VerifyResult::Verified
             }
-            (Outcome::NeedsMore, _) => Finished::NeedsMore,
+            (Outcome::NeedsMore, _) => VerifyResult::NeedsMore,
             // A title whose last reader has gone is forgotten, and its block with it.
-            (Outcome::Verified { .. }, None) => Finished::Verified,
-            (Outcome::Mismatch, _) => Finished::Mismatch,
+            (Outcome::Verified { .. }, None) => VerifyResult::Verified,
+            (Outcome::Mismatch, _) => VerifyResult::Mismatch,
         };
         self.peer.handle_finished(self.clock.now(), block, finished);
     }

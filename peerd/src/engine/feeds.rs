@@ -5,7 +5,7 @@ use std::{collections::HashMap, ops::Range};
 use bytes::Bytes;
 use tributary_control::{BlockRef, Peer, PeerConfig, Playhead, Read, ReaderId};
 use tributary_daemon::shelf::Shelf;
-use tributary_wire::{Head, PAGE_BLOCKS, Time, TitleId};
+use tributary_wire::{PAGE_BLOCKS, Time, TitleId, TitleInfo};
 
 use crate::{
     cache::{Cache, Job},
@@ -26,7 +26,7 @@ pub(super) struct Feeds {
 
 struct Feed {
     title: TitleId,
-    head: Head,
+    head: TitleInfo,
     bytes: Range<u64>,
     asking: Option<Asking>,
     /// The name under which its player reports.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use tributary_coding::{Assembly, Attempt, Block, Symbol};
+use tributary_coding::{Block, BlockDecoder, DecodeResult, Symbol};
 use tributary_control::{BlockRef, LinkId};
 use tributary_wire::Hash;
 
@@ -15,8 +15,8 @@ const MAX_SPOILT: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Gathering {
-    blocks: HashMap<BlockRef, Assembly<LinkId>>,
-    spoilt: VecDeque<(BlockRef, Assembly<LinkId>)>,
+    blocks: HashMap<BlockRef, BlockDecoder<LinkId>>,
+    spoilt: VecDeque<(BlockRef, BlockDecoder<LinkId>)>,
     /// A helper's symbols by id, which it stores as they are.
     shares: HashMap<BlockRef, BTreeMap<u32, Box<Symbol>>>,
 }
@@ -39,7 +39,7 @@ impl Gathering {
         length: usize,
         symbols: impl IntoIterator<Item = (u32, &'a Symbol)>,
     ) {
-        let assembly = self.blocks.entry(block).or_insert_with(|| Assembly::new(length));
+        let assembly = self.blocks.entry(block).or_insert_with(|| BlockDecoder::new(length));
         for (id, symbol) in symbols {
             assembly.add(link, id, symbol);
         }
@@ -80,18 +80,18 @@ impl Gathering {
     pub(super) fn finish(&mut self, block: BlockRef, hash: Hash) -> Outcome {
         let Some(mut assembly) = self.blocks.remove(&block) else { return Outcome::NeedsMore };
         match assembly.finish(hash) {
-            Attempt::Verified(content) => {
+            DecodeResult::Verified(content) => {
                 let mut truth = Block::whole(content.clone());
                 let evidence = self.spoilt.iter().filter(|(spoilt, _)| *spoilt == block);
                 let liars = evidence.flat_map(|(_, symbols)| symbols.liars(&mut truth)).collect();
                 self.spoilt.retain(|(spoilt, _)| *spoilt != block);
                 Outcome::Verified { content, liars }
             }
-            Attempt::NeedsMore => {
+            DecodeResult::NeedsMore => {
                 self.blocks.insert(block, assembly);
                 Outcome::NeedsMore
             }
-            Attempt::Mismatch => {
+            DecodeResult::Mismatch => {
                 if self.spoilt.len() == MAX_SPOILT {
                     // The oldest are being fetched again, and the newest may be the next to be.
                     self.spoilt.remove(MAX_SPOILT / 2);

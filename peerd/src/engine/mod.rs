@@ -1,10 +1,10 @@
 //! The peer's network task: it drives the state machine with sockets, real symbols and a disk.
 
-mod airwaves;
 mod batch;
 mod blocks;
 mod feeds;
 mod gathering;
+mod live_bridge;
 mod vitals;
 
 use std::{
@@ -21,10 +21,12 @@ use tributary_daemon::{
     member::{Event, Member, Refused},
     shelf::{Shelf, SymbolOutlet},
 };
-use tributary_wire::{Hash, Time, TitleId, peer::Run, tracker::FromTracker};
+use tributary_wire::{Hash, Time, TitleId, peer::HaveRange, tracker::FromTracker};
 
-pub(crate) use self::airwaves::{Feedback, LiveRequest};
-use self::{airwaves::Airwaves, batch::Batch, feeds::Feeds, gathering::Gathering, vitals::Logbook};
+pub(crate) use self::live_bridge::{Feedback, LiveRequest};
+use self::{
+    batch::Batch, feeds::Feeds, gathering::Gathering, live_bridge::LiveBridge, vitals::Logbook,
+};
 use crate::{
     cache::{Cache, Done, Job, Output},
     handle::{Request, Requests, Session},
@@ -47,7 +49,7 @@ pub(crate) struct Engine {
     /// Titles that are kept in files of their own, oldest first.
     adopted: VecDeque<TitleId>,
     feeds: Feeds,
-    airwaves: Airwaves,
+    live_bridge: LiveBridge,
     logbook: Logbook,
     requests: Requests,
     /// Questions to the tracker, by their number.
@@ -67,7 +69,7 @@ impl Engine {
         let (cache, found) = Cache::open(data.path(), config.helper, config.storage);
         config.storage = cache.capacity();
         let feeds = Feeds::new(&config);
-        let airwaves = Airwaves::new(data.identity(), config.helper);
+        let live_bridge = LiveBridge::new(data.identity(), config.helper);
         let mut peer = Peer::new(
             clock.now(),
             data.identity().id(),
@@ -89,7 +91,7 @@ impl Engine {
             cache,
             adopted: VecDeque::new(),
             feeds,
-            airwaves,
+            live_bridge,
             logbook: Logbook::default(),
             requests,
             questions: HashMap::new(),
@@ -182,7 +184,7 @@ impl Engine {
             }
             Request::Survey(reader, read) => {
                 if self.feeds.open(reader, &read) {
-                    self.peer.open_survey(now, reader, &read);
+                    self.peer.open_manifest_reader(now, reader, &read);
                 }
             }
             Request::Adopt(runs, output) => self.adopt(now, &runs, output),
@@ -192,7 +194,7 @@ impl Engine {
             Request::Playhead(player, playhead, reply) => {
                 reply.send(self.feeds.follow(now, &player, playhead, &mut self.peer)).ok();
             }
-            Request::Live(request) => self.airwaves.handle(now, request, &mut self.peer),
+            Request::Live(request) => self.live_bridge.handle(now, request, &mut self.peer),
             Request::Status(reply) => {
                 let (tracker_connected, sent_on_wire) =
                     (self.member.is_joined(), self.member.wire_total());
@@ -209,7 +211,7 @@ impl Engine {
     }
 
     /// A second file of the same title is filled from the first.
-    fn adopt(&mut self, now: Time, runs: &[Run], output: Arc<Output>) {
+    fn adopt(&mut self, now: Time, runs: &[HaveRange], output: Arc<Output>) {
         if self.adopted.contains(&output.head.id()) {
             return;
         }
@@ -270,7 +272,7 @@ impl Engine {
             wire_total,
             &mut SymbolOutlet { shelf: &mut self.shelf, member: &mut self.member },
         );
-        self.airwaves.deliver(self.clock.now(), &mut self.peer);
+        self.live_bridge.deliver(self.clock.now(), &mut self.peer);
         self.take_actions();
         while let Some(block) = self.shelf.poll_load() {
             self.cache.start(Job::Load(block));

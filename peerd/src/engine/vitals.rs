@@ -4,7 +4,7 @@ use tributary_control::{
     Stalls,
     status::{PeerStatus, Received},
 };
-use tributary_wire::{Number, Time, census::Vitals};
+use tributary_wire::{Number, Time, stats::PeerStats};
 
 /// The counts at the last answer. Answers give what has been added since, so that nothing is
 /// counted twice by a tracker that restarts.
@@ -17,10 +17,10 @@ pub(super) struct Logbook {
 }
 
 impl Logbook {
-    pub(super) fn turn(&mut self, now: Time, status: &PeerStatus, readers: usize) -> Vitals {
+    pub(super) fn turn(&mut self, now: Time, status: &PeerStatus, readers: usize) -> PeerStats {
         let &PeerStatus { received, sent, stalls, .. } = status;
         let before = std::mem::replace(self, Self { at: now, received, sent, stalls });
-        Vitals {
+        PeerStats {
             seconds: Number(now.seconds_since(before.at)),
             received: [
                 received.from_origin - before.received.from_origin,

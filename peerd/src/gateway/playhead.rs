@@ -4,7 +4,7 @@
 
 use axum::{Json, extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
-use tributary_control::{Motion, Playhead};
+use tributary_control::{PlayerState, Playhead};
 
 use super::watch::SPEEDS;
 use crate::handle::Handle;
@@ -22,7 +22,7 @@ pub(super) struct Report {
     position: f64,
     speed: Option<f64>,
     #[serde(default)]
-    state: Motion,
+    state: PlayerState,
 }
 
 #[derive(Debug, Serialize)]

@@ -8,7 +8,7 @@ use axum::{
 };
 use futures_util::{StreamExt, stream};
 use percent_encoding::percent_decode_str;
-use tributary_control::Pace;
+use tributary_control::ReadMode;
 
 use super::{
     conditions::{self, Verdict},
@@ -113,13 +113,14 @@ fn finish(response: axum::http::response::Builder, body: Body) -> Response {
 }
 
 /// The pace that a query asks for, or `None` if its speed makes no sense.
-fn pace(query: &str) -> Option<Pace> {
-    let mut pace = Pace::Playback(1.0);
+fn pace(query: &str) -> Option<ReadMode> {
+    let mut pace = ReadMode::Playback(1.0);
     for (key, value) in query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, ""))) {
         match key {
-            "download" if !matches!(value, "0" | "false") => return Some(Pace::Download),
+            "download" if !matches!(value, "0" | "false") => return Some(ReadMode::Download),
             "speed" => {
-                pace = Pace::Playback(value.parse().ok().filter(|speed| SPEEDS.contains(speed))?)
+                pace =
+                    ReadMode::Playback(value.parse().ok().filter(|speed| SPEEDS.contains(speed))?)
             }
             _ => {}
         }

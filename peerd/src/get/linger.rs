@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::sleep;
-use tributary_wire::Kind;
+use tributary_wire::NodeKind;
 
 use crate::handle::Handle;
 
@@ -14,7 +14,7 @@ const QUIET: Duration = Duration::from_secs(1);
 pub(super) async fn while_needed(handle: &Handle) {
     let mut sent = None;
     while let Some(report) = handle.clone().status().await
-        && report.peer.neighbours.iter().any(|neighbour| neighbour.kind == Kind::Viewer)
+        && report.peer.neighbours.iter().any(|neighbour| neighbour.kind == NodeKind::Viewer)
         && sent.replace(report.peer.sent) != Some(report.peer.sent)
     {
         sleep(QUIET).await;

@@ -11,7 +11,7 @@ use std::{fs, path::Path};
 use anyhow::{Context, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use tributary_daemon::process::{Shutdown, say};
-use tributary_wire::Listing;
+use tributary_wire::CatalogueEntry;
 
 use self::{selection::Selection, space::Need, transfer::Transfer};
 use crate::{
@@ -90,7 +90,7 @@ impl Job<'_> {
         Ok(())
     }
 
-    async fn fetch(&self, listing: &Listing, output: &Path) -> anyhow::Result<()> {
+    async fn fetch(&self, listing: &CatalogueEntry, output: &Path) -> anyhow::Result<()> {
         self.bar.set_message(listing.path.escape_debug().to_string());
         let end = self.bar.position().saturating_add(listing.bytes);
         let is_as_long = self.size_in_the_way(listing, output)? == Some(listing.bytes);
@@ -113,7 +113,11 @@ impl Job<'_> {
     }
 
     /// The size of the file at `output`. It is an error if that alone shows that it must stay.
-    fn size_in_the_way(&self, listing: &Listing, output: &Path) -> anyhow::Result<Option<u64>> {
+    fn size_in_the_way(
+        &self,
+        listing: &CatalogueEntry,
+        output: &Path,
+    ) -> anyhow::Result<Option<u64>> {
         match fs::metadata(output) {
             Ok(found) if !found.is_file() => {
                 bail!("{} exists and is not a file: choose another --output", shown(output))

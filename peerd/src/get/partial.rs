@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tributary_wire::{Hash, Listing};
+use tributary_wire::{CatalogueEntry, Hash};
 
 const SUFFIX: &str = ".tributary-part";
 /// File systems take names of 255 bytes.
@@ -31,7 +31,7 @@ pub(super) struct Partial {
 }
 
 /// About how many more bytes of disk a download to `output` takes.
-pub(super) fn lacking(listing: &Listing, output: &Path) -> u64 {
+pub(super) fn lacking(listing: &CatalogueEntry, output: &Path) -> u64 {
     listing.bytes.saturating_sub(fs::metadata(beside(output)).map_or(0, |file| allocated(&file)))
 }
 

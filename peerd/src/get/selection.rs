@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{bail, ensure};
 use tokio::time::sleep;
-use tributary_wire::{Listing, MAX_PATH_BYTES, tracker::MAX_LISTINGS};
+use tributary_wire::{CatalogueEntry, MAX_PATH_BYTES, tracker::MAX_LISTINGS};
 
 use super::shown;
 use crate::{
@@ -21,7 +21,7 @@ const LOOK_UPS: usize = 12;
 const LOOK_UP_PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) enum Selection {
-    File(Listing, PathBuf),
+    File(CatalogueEntry, PathBuf),
     Folder(Folder),
 }
 
@@ -53,7 +53,7 @@ impl Selection {
 }
 
 /// Waits for the tracker, however long it is away.
-pub(super) async fn look_up(path: &str, handle: &Handle) -> Result<Listing, Unavailable> {
+pub(super) async fn look_up(path: &str, handle: &Handle) -> Result<CatalogueEntry, Unavailable> {
     loop {
         handle.joined().await;
         match handle.look_up(path).await {
@@ -76,7 +76,7 @@ impl Folder {
     }
 
     /// Where a file goes, which is always inside the output folder.
-    pub(super) fn place(&self, listing: &Listing) -> anyhow::Result<PathBuf> {
+    pub(super) fn place(&self, listing: &CatalogueEntry) -> anyhow::Result<PathBuf> {
         let mut place = self.output.clone();
         let inside = listing.path.strip_prefix(&self.prefix).unwrap_or_default();
         for (depth, part) in inside.split('/').enumerate() {
@@ -97,11 +97,11 @@ pub(super) struct Walk<'a> {
     prefix: &'a str,
     handle: &'a Handle,
     after: String,
-    page: vec::IntoIter<Listing>,
+    page: vec::IntoIter<CatalogueEntry>,
 }
 
 impl Walk<'_> {
-    pub(super) async fn next(&mut self) -> Result<Option<Listing>, Unavailable> {
+    pub(super) async fn next(&mut self) -> Result<Option<CatalogueEntry>, Unavailable> {
         while self.page.as_slice().is_empty() {
             self.handle.joined().await;
             match self.handle.list(self.after.clone(), MAX_LISTINGS).await {
@@ -111,7 +111,8 @@ impl Walk<'_> {
                 Err(cause) => return Err(cause),
             }
         }
-        let follows = |next: &Listing| next.path.starts_with(self.prefix) && next.path > self.after;
+        let follows =
+            |next: &CatalogueEntry| next.path.starts_with(self.prefix) && next.path > self.after;
         let next = self.page.next().filter(follows);
         next.iter().for_each(|listing| self.after.clone_from(&listing.path));
         Ok(next)
@@ -120,16 +121,17 @@ impl Walk<'_> {
 
 #[cfg(test)]
 mod tests {
-    use tributary_wire::{Hash, Head};
+    use tributary_wire::{Hash, TitleInfo};
 
     use super::*;
 
     #[test]
     fn no_path_leads_out_of_the_output_folder() {
         let folder = Folder { prefix: "films/".into(), output: "out".into() };
-        let head = Head { bytes: 0, block_symbols: 1, duration_ms: 0, root: Hash([0; 32]) };
-        let place =
-            |path: &str| folder.place(&Listing { path: path.into(), head, offset: 0, bytes: 0 });
+        let head = TitleInfo { bytes: 0, block_symbols: 1, duration_ms: 0, root: Hash([0; 32]) };
+        let place = |path: &str| {
+            folder.place(&CatalogueEntry { path: path.into(), head, offset: 0, bytes: 0 })
+        };
         assert_eq!(place("films/a/..b").unwrap(), Path::new("out/a/..b"));
         for path in ["films/../a", "films//etc/a", "films/", "films/a/.", "other/a"] {
             assert!(place(path).is_err(), "{path}");

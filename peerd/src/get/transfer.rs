@@ -13,14 +13,14 @@ use std::{
 use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 use tokio::task::spawn_blocking;
-use tributary_control::Pace;
-use tributary_wire::{Hash, Listing, Size};
+use tributary_control::ReadMode;
+use tributary_wire::{CatalogueEntry, Hash, Size};
 
 use super::{partial::Partial, shown, unwritable};
 use crate::{cache::Output, handle::Handle};
 
 pub(super) struct Transfer<'a> {
-    pub(super) listing: &'a Listing,
+    pub(super) listing: &'a CatalogueEntry,
     pub(super) path: &'a Path,
     pub(super) handle: &'a Handle,
     pub(super) bar: &'a ProgressBar,
@@ -38,7 +38,7 @@ impl Transfer<'_> {
             }
             return Ok(is_identical);
         }
-        let mut reader = self.handle.read(self.listing, 0..self.listing.bytes, Pace::Download);
+        let mut reader = self.handle.read(self.listing, 0..self.listing.bytes, ReadMode::Download);
         while let Some(chunk) = reader.next().await? {
             let mut found = vec![0; chunk.len()];
             let read = spawn_blocking(move || file.read_exact(&mut found).map(|()| (file, found)));
@@ -89,7 +89,7 @@ impl Transfer<'_> {
             let bytes = head.span(index).start..head.bytes;
             self.bar.set_position(start + bytes.start);
             self.bar.reset_eta();
-            self.handle.read(self.listing, bytes, Pace::Download)
+            self.handle.read(self.listing, bytes, ReadMode::Download)
         };
         // The cache's thread writes each block as it comes, in any order.
         if let Some(index) = output.first_lacking() {
@@ -116,7 +116,7 @@ impl Transfer<'_> {
     }
 
     async fn copy(&self, mut partial: Partial) -> anyhow::Result<Partial> {
-        let mut reader = self.handle.read(self.listing, 0..self.listing.bytes, Pace::Download);
+        let mut reader = self.handle.read(self.listing, 0..self.listing.bytes, ReadMode::Download);
         while let Some(chunk) = reader.next().await? {
             self.bar.inc(chunk.len() as u64);
             let written = spawn_blocking(move || partial.file.write_all(&chunk).map(|()| partial));

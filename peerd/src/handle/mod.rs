@@ -19,10 +19,10 @@ use tokio::{
 use tributary_control::{Playhead, Read, ReaderId};
 use tributary_daemon::rate_limit::RateLimit;
 use tributary_wire::{
-    Listing, MAX_PATH_BYTES, Page, PeerId,
-    census::Browse,
+    CatalogueEntry, MAX_PATH_BYTES, ManifestPage, PeerId,
     live::is_valid_name,
-    peer::Run,
+    peer::HaveRange,
+    stats::ListStreams,
     tracker::{FromTracker, List, Lookup, MAX_LISTINGS, ToTracker},
 };
 use unicode_normalization::UnicodeNormalization;
@@ -31,7 +31,7 @@ pub(crate) use self::reader::Reader;
 use crate::{
     cache::Output,
     engine::LiveRequest,
-    live::{Excerpt, Refusal, Tuner},
+    live::{Refusal, StreamSource, TsChunk},
     status::Report,
 };
 
@@ -74,7 +74,7 @@ pub(crate) enum Asking {
     Bytes(Reply<Bytes>),
     /// How many of its next bytes have been fetched, which it then passes over.
     Passage(Reply<u64>),
-    Page(Reply<Arc<Page>>),
+    Page(Reply<Arc<ManifestPage>>),
 }
 
 /// What the network task is asked to do. Each asker waits for its answer, which bounds the queue.
@@ -88,7 +88,7 @@ pub(crate) enum Request {
     Assign(ReaderId, String),
     /// The answer is how many readers feed that player.
     Playhead(String, Playhead, oneshot::Sender<usize>),
-    Adopt(Vec<Run>, Arc<Output>),
+    Adopt(Vec<HaveRange>, Arc<Output>),
     Status(oneshot::Sender<Report>),
     Live(LiveRequest),
 }
@@ -115,7 +115,7 @@ struct Shared {
     tracker: PeerId,
     requests: mpsc::UnboundedSender<Request>,
     joined: watch::Receiver<Session>,
-    remembered: DashMap<String, Listing>,
+    remembered: DashMap<String, CatalogueEntry>,
     questions: Mutex<RateLimit>,
     next_request: AtomicU32,
     next_reader: AtomicU64,
@@ -146,7 +146,7 @@ impl Handle {
 
     /// What `path` is. A name with accents or Hangul has two spellings that look the same, and
     /// systems differ in which they store and type, so the other is tried too.
-    pub(crate) async fn look_up(&self, path: &str) -> Result<Listing, Unavailable> {
+    pub(crate) async fn look_up(&self, path: &str) -> Result<CatalogueEntry, Unavailable> {
         let spellings = [path.to_owned(), path.nfc().collect(), path.nfd().collect()];
         if *self.0.joined.borrow() == Session::Away
             && let Some(listing) = spellings.iter().find_map(|it| self.0.remembered.get(it))
@@ -163,7 +163,7 @@ impl Handle {
     }
 
     /// What `path` is now, or else what it was when the tracker was last there.
-    async fn look_up_exactly(&self, path: &str) -> Result<Listing, Unavailable> {
+    async fn look_up_exactly(&self, path: &str) -> Result<CatalogueEntry, Unavailable> {
         let unknown = || Unavailable::Unknown(path.chars().take(200).collect());
         if path.len() > MAX_PATH_BYTES {
             return Err(unknown());
@@ -202,8 +202,8 @@ impl Handle {
         &self,
         after: String,
         count: usize,
-    ) -> Result<Vec<Listing>, Unavailable> {
-        let mut listings: Vec<Listing> = Vec::new();
+    ) -> Result<Vec<CatalogueEntry>, Unavailable> {
+        let mut listings: Vec<CatalogueEntry> = Vec::new();
         while listings.len() < count {
             let after: String = listings
                 .last()
@@ -218,7 +218,7 @@ impl Handle {
                 return Err(Unavailable::NoTracker);
             };
             let is_last = listed.listings.len() < MAX_LISTINGS;
-            listings.extend(listed.listings.into_iter().filter(Listing::is_valid));
+            listings.extend(listed.listings.into_iter().filter(CatalogueEntry::is_valid));
             if is_last {
                 break;
             }
@@ -230,7 +230,9 @@ impl Handle {
     /// The broadcasts after this name, with their audiences.
     pub(crate) async fn broadcasts(&self, after: &str) -> Result<Vec<(String, u32)>, Unavailable> {
         let after = || after.chars().take(MAX_PATH_BYTES).collect();
-        match self.ask(TRACKER_PATIENCE, |request| Browse { request, after: after() }.into()).await
+        match self
+            .ask(TRACKER_PATIENCE, |request| ListStreams { request, after: after() }.into())
+            .await
         {
             Some(FromTracker::Guide(guide)) => Ok(guide.broadcasts),
             _ => Err(Unavailable::NoTracker),
@@ -245,7 +247,7 @@ impl Handle {
     }
 
     /// Has a title's blocks kept in a file, and served from there. It has these `runs` already.
-    pub(crate) fn adopt(&self, runs: Vec<Run>, output: Arc<Output>) {
+    pub(crate) fn adopt(&self, runs: Vec<HaveRange>, output: Arc<Output>) {
         self.send(Request::Adopt(runs, output));
     }
 
@@ -289,8 +291,8 @@ impl Handle {
     }
 }
 
-impl Tuner for Handle {
-    async fn tune(&self, name: String) -> Result<mpsc::Receiver<Excerpt>, Refusal> {
+impl StreamSource for Handle {
+    async fn tune(&self, name: String) -> Result<mpsc::Receiver<TsChunk>, Refusal> {
         if !is_valid_name(&name) {
             return Err(Refusal::Unknown);
         }

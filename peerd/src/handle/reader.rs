@@ -4,8 +4,8 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
-use tributary_control::{Pace, Read, ReaderId};
-use tributary_wire::{Head, Listing, PAGE_BLOCKS, Page};
+use tributary_control::{Read, ReadMode, ReaderId};
+use tributary_wire::{CatalogueEntry, ManifestPage, PAGE_BLOCKS, TitleInfo};
 
 use super::{Asking, Handle, Reply, Request, Unavailable};
 
@@ -13,9 +13,9 @@ impl Handle {
     /// Starts to read `bytes` of a path.
     pub(crate) fn read(
         &self,
-        listing: &Listing,
+        listing: &CatalogueEntry,
         bytes: std::ops::Range<u64>,
-        pace: Pace,
+        pace: ReadMode,
     ) -> Reader {
         let (id, left) =
             (ReaderId(self.0.next_reader.fetch_add(1, Relaxed)), bytes.end - bytes.start);
@@ -30,10 +30,10 @@ impl Handle {
     }
 
     /// Starts to read the pages that describe the first `bytes` of a title.
-    pub(crate) fn survey(&self, head: Head, bytes: u64) -> Survey {
+    pub(crate) fn survey(&self, head: TitleInfo, bytes: u64) -> Survey {
         let id = ReaderId(self.0.next_reader.fetch_add(1, Relaxed));
         if bytes > 0 {
-            let read = Read { head, bytes: 0..bytes, segment: false, pace: Pace::Download };
+            let read = Read { head, bytes: 0..bytes, segment: false, pace: ReadMode::Download };
             self.send(Request::Survey(id, read));
         }
         let left = bytes.div_ceil(head.block_bytes() * u64::from(PAGE_BLOCKS));
@@ -92,7 +92,7 @@ pub(crate) struct Survey(Reader);
 
 impl Survey {
     /// The next page, or `None` after the last.
-    pub(crate) async fn next(&mut self) -> Result<Option<Arc<Page>>, Unavailable> {
+    pub(crate) async fn next(&mut self) -> Result<Option<Arc<ManifestPage>>, Unavailable> {
         let Some(left) = self.0.left.checked_sub(1) else { return Ok(None) };
         self.0.left = left;
         self.0.ask(Asking::Page).await.map(Some)

@@ -1,17 +1,15 @@
 //! The two MPEG-TS edges of a live broadcast: the encoder's input, and the players' gateway.
 
-mod excerpt;
 mod gateway;
 mod ingest;
-mod packet;
-mod programme;
 #[cfg(test)]
 mod samples;
 #[cfg(test)]
 mod tests;
+mod ts_chunk;
 
 pub(crate) use self::{
-    excerpt::Excerpt,
-    gateway::{Refusal, Tuner, routes},
+    gateway::{Refusal, StreamSource, routes},
     ingest::{Ingest, Input, Rendition},
+    ts_chunk::TsChunk,
 };

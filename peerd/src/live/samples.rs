@@ -1,10 +1,11 @@
 //! Small made-up transport streams, for tests.
 
-use super::{
-    Excerpt,
+use tributary_media::ts::{
     packet::{PACKET_BYTES, Packet, SYNC, Stamp, packets},
     programme::checksum,
 };
+
+use super::TsChunk;
 
 pub(super) const VIDEO: u16 = 0x100;
 pub(super) const PMT: u16 = 0x1000;
@@ -49,16 +50,16 @@ impl Muxer {
     }
 
     /// The next frame, with the tables first if it is a key frame.
-    pub(super) fn excerpt(&mut self, is_key: bool) -> Excerpt {
+    pub(super) fn ts_chunk(&mut self, is_key: bool) -> TsChunk {
         let tables = is_key.then(|| self.tables());
         let frame = self.frame(if is_key { &KEY } else { &DELTA });
         let packets = [tables.clone().unwrap_or_default(), frame].concat().into();
-        Excerpt { packets, tables: tables.map(Into::into), follows_gap: false }
+        TsChunk { packets, tables: tables.map(Into::into), follows_gap: false }
     }
 
     /// A key frame, and the frames up to the next.
-    pub(super) fn group(&mut self, frames: usize) -> Vec<Excerpt> {
-        (0..frames).map(|frame| self.excerpt(frame == 0)).collect()
+    pub(super) fn group(&mut self, frames: usize) -> Vec<TsChunk> {
+        (0..frames).map(|frame| self.ts_chunk(frame == 0)).collect()
     }
 
     fn section(&mut self, pid: u16, table: u8, body: &[u8]) -> Vec<u8> {
@@ -79,8 +80,8 @@ impl Muxer {
     }
 }
 
-pub(super) fn joined(excerpts: &[Excerpt]) -> Vec<u8> {
-    excerpts.iter().flat_map(|excerpt| excerpt.packets.to_vec()).collect()
+pub(super) fn joined(ts_chunks: &[TsChunk]) -> Vec<u8> {
+    ts_chunks.iter().flat_map(|ts_chunk| ts_chunk.packets.to_vec()).collect()
 }
 
 pub(super) fn frame_times(bytes: &[u8]) -> Vec<Stamp> {

@@ -29,10 +29,10 @@ const CODING: &str = "-c:v libx264 -preset veryfast -g 10 -sc_threshold 0 -c:a a
 
 /// Gives out each offered broadcast once.
 #[derive(Clone, Default)]
-pub(super) struct FakeTuner(Arc<Mutex<BTreeMap<String, mpsc::Receiver<Excerpt>>>>);
+pub(super) struct FakeSource(Arc<Mutex<BTreeMap<String, mpsc::Receiver<TsChunk>>>>);
 
-impl FakeTuner {
-    pub(super) fn offer(&self, name: &str) -> mpsc::Sender<Excerpt> {
+impl FakeSource {
+    pub(super) fn offer(&self, name: &str) -> mpsc::Sender<TsChunk> {
         let (sender, receiver) = mpsc::channel(1024);
         self.0.lock().unwrap().insert(name.into(), receiver);
         sender
@@ -50,8 +50,8 @@ impl FakeTuner {
     }
 }
 
-impl Tuner for FakeTuner {
-    async fn tune(&self, name: String) -> Result<mpsc::Receiver<Excerpt>, Refusal> {
+impl StreamSource for FakeSource {
+    async fn tune(&self, name: String) -> Result<mpsc::Receiver<TsChunk>, Refusal> {
         self.0.lock().unwrap().remove(&name).ok_or(Refusal::Unknown)
     }
 }
@@ -85,8 +85,8 @@ async fn pictures(folder: &Path, input: &str) -> Vec<String> {
 
 #[tokio::test]
 async fn the_gateway_answers_head_unknown_names_and_allowed_sites() {
-    let tuner = FakeTuner::default();
-    let (address, _source) = (tuner.serve().await, tuner.offer("a/b é"));
+    let stream_source = FakeSource::default();
+    let (address, _source) = (stream_source.serve().await, stream_source.offer("a/b é"));
     for (request, expected) in [
         ("HEAD /live/a%2Fb%20%C3%A9.ts", ["200 OK", "video/mp2t", "no-store"]),
         ("GET /live/none.ts", ["404", "nobody", "allow-origin: https://friend.example"]),
@@ -115,7 +115,7 @@ async fn each_datagrams_packets_come_out_before_the_next_is_sent() {
     let (stream, mut sent, mut received) = (joined(&Muxer::new(0, 9).group(10)), 0, Vec::new());
     for datagram in stream.chunks(1472) {
         sent += socket.send_to(datagram, &address).await.unwrap();
-        while received.len() + super::packet::PACKET_BYTES <= sent {
+        while received.len() + tributary_media::ts::packet::PACKET_BYTES <= sent {
             received.extend(ingest.next().await.unwrap().unwrap().packets);
         }
     }
@@ -154,9 +154,9 @@ async fn what_ffmpeg_sends_over_udp_is_taken_unless_it_is_rtp() {
         }
         let mut starts = 0;
         while starts < 2 {
-            let excerpt = ingest.next().await.unwrap().unwrap();
-            assert!(!excerpt.follows_gap, "{options}");
-            starts += usize::from(excerpt.tables.is_some());
+            let ts_chunk = ingest.next().await.unwrap().unwrap();
+            assert!(!ts_chunk.follows_gap, "{options}");
+            starts += usize::from(ts_chunk.tables.is_some());
         }
     }
 }
@@ -171,8 +171,8 @@ async fn a_named_pipe_opens_before_its_writer_and_ends_with_it() {
     let mut ingest = Ingest::open(&inputs, watch::channel(None).1).await.unwrap();
     let (stream, mut received) = (joined(&Muxer::new(0, 2).group(5)), Vec::new());
     fs::write(pipe, &stream).unwrap();
-    while let Some(excerpt) = ingest.next().await.unwrap() {
-        received.push(excerpt);
+    while let Some(ts_chunk) = ingest.next().await.unwrap() {
+        received.push(ts_chunk);
     }
     assert_eq!(joined(&received), stream);
 }
@@ -182,24 +182,24 @@ async fn ffmpeg_decodes_both_outputs_of_a_stream_joined_in_the_middle() {
     if !has_ffmpeg() {
         return;
     }
-    let (folder, tuner) = (tempfile::tempdir().unwrap(), FakeTuner::default());
-    let (folder, address) = (folder.path(), tuner.serve().await);
+    let (folder, stream_source) = (tempfile::tempdir().unwrap(), FakeSource::default());
+    let (folder, address) = (folder.path(), stream_source.serve().await);
     ffmpeg(folder, &format!("{SOURCES} -t 4 {CODING} whole.ts")).await;
     let whole = fs::read(folder.join("whole.ts")).unwrap();
     fs::write(folder.join("late.ts"), &whole[(whole.len() / 4) | 1..]).unwrap();
     let inputs = [Input::Path(folder.join("late.ts"))];
-    let source = tuner.offer("my show");
+    let source = stream_source.offer("my show");
     let broadcast = async {
         // The broadcast must not end before a player has tuned in.
-        while !tuner.0.lock().unwrap().is_empty() {
+        while !stream_source.0.lock().unwrap().is_empty() {
             tokio::task::yield_now().await;
         }
         let (mut stream, mut ignored) = (TcpStream::connect(address).await.unwrap(), [0]);
         let request = "GET /live/my%20show.m3u8 HTTP/1.1\r\nHost: localhost\r\n\r\n";
         stream.write_all(request.as_bytes()).await.unwrap();
         let mut ingest = Ingest::open(&inputs, watch::channel(None).1).await.unwrap();
-        while let Some(excerpt) = ingest.next().await.unwrap() {
-            source.send(excerpt).await.unwrap();
+        while let Some(ts_chunk) = ingest.next().await.unwrap() {
+            source.send(ts_chunk).await.unwrap();
             // Lets the players start at the first key frame rather than at the last of a burst.
             tokio::task::yield_now().await;
         }
@@ -230,13 +230,13 @@ async fn ffmpeg_decodes_across_switches_of_rendition() {
     let inputs = ["low.ts", "high.ts"].map(|name| Input::Path(folder.join(name)));
     let (limit, allowed) = watch::channel(None);
     let mut ingest = Ingest::open(&inputs, allowed).await.unwrap();
-    let mut excerpts = Vec::new();
-    while let Some(excerpt) = ingest.next().await.unwrap() {
-        excerpts.push(excerpt);
+    let mut ts_chunks = Vec::new();
+    while let Some(ts_chunk) = ingest.next().await.unwrap() {
+        ts_chunks.push(ts_chunk);
         // Always ask for the one that is not on air.
         limit.send_replace(ingest.renditions()[1].on_air.then_some(Rate(1.0)));
     }
-    assert!(excerpts.iter().filter(|excerpt| excerpt.follows_gap).count() >= 2);
-    fs::write(folder.join("switched.ts"), joined(&excerpts)).unwrap();
+    assert!(ts_chunks.iter().filter(|ts_chunk| ts_chunk.follows_gap).count() >= 2);
+    fs::write(folder.join("switched.ts"), joined(&ts_chunks)).unwrap();
     assert!(pictures(folder, "switched.ts").await.len() >= 75);
 }

@@ -2,8 +2,8 @@
 //!
 //! A source symbol is a two-byte length and that many bytes, so symbols can be as small as a slow
 //! uplink needs, and leave before the generation's size is known. Repair symbols are as long as
-//! the longest. The bytes, end to end, are the packets, the programme tables, the tables' length
-//! in two bytes, a byte of flags, and the source's signature.
+//! the longest. The bytes, end to end, are the packets, the tables that a player starts from,
+//! their length in two bytes, a byte of flags, and the source's signature.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +19,7 @@ const FOOTER_BYTES: usize = 3;
 /// The last symbol must hold the signature whole.
 const LEAST_SYMBOL_BYTES: usize = 96;
 /// Tables that are longer are left for players to find in the stream.
-const MAX_TABLES_BYTES: usize = 16 * 188;
+const MAX_TABLES_BYTES: usize = 3008;
 /// A header counts symbols in one byte, and this leaves room for the longest tables.
 const MAX_PACKET_SYMBOLS: usize = 210;
 const PURPOSE: &str = "generation";
@@ -29,7 +29,7 @@ const IS_LAST: u8 = 4;
 
 /// What a generation says of itself, besides its packets.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Marks {
+pub struct GenerationFlags {
     /// Set if a player can start here: what it must be given first.
     pub tables: Option<Bytes>,
     /// Whether the source's input broke off just before.
@@ -39,17 +39,17 @@ pub struct Marks {
 }
 
 /// Which generation of which run of a broadcast, so that none can pass for another.
-pub type Place = (u64, u32);
+pub type GenerationId = (u64, u32);
 
 /// A generation that is being written.
 #[derive(Debug)]
-pub struct Draft {
+pub struct GenerationBuilder {
     piece_bytes: usize,
     pending: Vec<u8>,
     symbols: Vec<Bytes>,
 }
 
-impl Draft {
+impl GenerationBuilder {
     /// Starts one with symbols of about `symbol_bytes`.
     pub fn new(symbol_bytes: usize) -> Self {
         let piece_bytes = symbol_bytes.clamp(LEAST_SYMBOL_BYTES, SYMBOL_BYTES) - LENGTH_BYTES;
@@ -77,7 +77,12 @@ impl Draft {
     }
 
     /// Ends the generation, and signs it.
-    pub fn seal(mut self, place: Place, marks: &Marks, source: &Identity) -> Generation {
+    pub fn seal(
+        mut self,
+        place: GenerationId,
+        marks: &GenerationFlags,
+        source: &Identity,
+    ) -> Generation {
         let tables = marks.tables.as_deref().filter(|tables| tables.len() <= MAX_TABLES_BYTES);
         let mut footer = tables.unwrap_or_default().to_vec();
         footer.put_u16_le(footer.len() as u16);
@@ -110,7 +115,7 @@ pub struct Generation {
 
 /// Why some symbols do not give a generation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Unfinished {
+pub enum DecodeError {
     /// They do not yet determine it.
     NeedsMore,
     /// One of them is false.
@@ -120,21 +125,21 @@ pub enum Unfinished {
 impl Generation {
     /// Decodes if need be, and checks the signature. `count` is the number of source symbols (K).
     pub fn finish(
-        place: Place,
+        place: GenerationId,
         source: PeerId,
         count: u8,
         symbols: &BTreeMap<u16, Bytes>,
-    ) -> Result<Self, Unfinished> {
+    ) -> Result<Self, DecodeError> {
         let sources: Vec<_> = symbols.range(..u16::from(count)).map(|(_, s)| s.clone()).collect();
         let padded = if sources.len() == count.into() { sources } else { decode(count, symbols)? };
         let trimmed: Option<Vec<_>> = padded.iter().map(|symbol| trim(symbol)).collect();
-        let trimmed = trimmed.ok_or(Unfinished::Spoilt)?;
+        let trimmed = trimmed.ok_or(DecodeError::Spoilt)?;
         let framed = trimmed.concat();
         let is_signed = framed.split_last_chunk().is_some_and(|(signed, signature)| {
             source.has_signed(PURPOSE, digest(place, signed), signature)
         });
         let lengths = trimmed.iter().map(|symbol| symbol.len());
-        is_signed.then(|| Self::cut(framed.into(), lengths)).ok_or(Unfinished::Spoilt)
+        is_signed.then(|| Self::cut(framed.into(), lengths)).ok_or(DecodeError::Spoilt)
     }
 
     /// The number of source symbols (K).
@@ -163,7 +168,7 @@ impl Generation {
     }
 
     /// Its packets, and what it says of itself.
-    pub fn open(&self) -> (Bytes, Marks) {
+    pub fn open(&self) -> (Bytes, GenerationFlags) {
         let pieces: Vec<_> = self.symbols.iter().map(|symbol| &symbol[LENGTH_BYTES..]).collect();
         let mut packets = Bytes::from(pieces.concat());
         packets.truncate(packets.len().saturating_sub(SIGNATURE_BYTES));
@@ -172,7 +177,7 @@ impl Generation {
         let tables_at = packets.len().saturating_sub(u16::from_le_bytes([low, high]).into());
         let tables = Some(packets.split_off(tables_at)).filter(|_| flags & IS_KEY != 0);
         let (follows_gap, is_last) = (flags & FOLLOWS_GAP != 0, flags & IS_LAST != 0);
-        (packets, Marks { tables, follows_gap, is_last })
+        (packets, GenerationFlags { tables, follows_gap, is_last })
     }
 
     fn cut(mut framed: Bytes, lengths: impl Iterator<Item = usize>) -> Self {
@@ -191,7 +196,7 @@ fn trim(symbol: &[u8]) -> Option<&[u8]> {
     padding.iter().all(|&byte| byte == 0).then_some(kept)
 }
 
-fn digest((run, generation): Place, framed: &[u8]) -> Hash {
+fn digest((run, generation): GenerationId, framed: &[u8]) -> Hash {
     Hash::of(&[&run.to_le_bytes()[..], &generation.to_le_bytes(), &Hash::of(framed).0].concat())
 }
 
@@ -207,13 +212,13 @@ fn encoder_of(symbols: &[Bytes]) -> SourceBlockEncoder {
     SourceBlockEncoder::new(0, &coding_in(padded.len(), width), &padded)
 }
 
-fn decode(count: u8, symbols: &BTreeMap<u16, Bytes>) -> Result<Vec<Bytes>, Unfinished> {
+fn decode(count: u8, symbols: &BTreeMap<u16, Bytes>) -> Result<Vec<Bytes>, DecodeError> {
     if symbols.len() < count.into() {
-        return Err(Unfinished::NeedsMore);
+        return Err(DecodeError::NeedsMore);
     }
     let width = symbols.values().map(Bytes::len).fold(LENGTH_BYTES, usize::max);
     if width > SYMBOL_BYTES {
-        return Err(Unfinished::Spoilt);
+        return Err(DecodeError::Spoilt);
     }
     let padded = usize::from(count) * width;
     let packets = symbols.iter().map(|(&id, symbol)| {
@@ -221,7 +226,7 @@ fn decode(count: u8, symbols: &BTreeMap<u16, Bytes>) -> Result<Vec<Bytes>, Unfin
     });
     let decoded =
         SourceBlockDecoder::new(0, &coding_in(padded, width), padded as u64).decode(packets);
-    let mut content = Bytes::from(decoded.ok_or(Unfinished::NeedsMore)?);
+    let mut content = Bytes::from(decoded.ok_or(DecodeError::NeedsMore)?);
     Ok((0..count).map(|_| content.split_to(width)).collect())
 }
 
@@ -229,13 +234,18 @@ fn decode(count: u8, symbols: &BTreeMap<u16, Bytes>) -> Result<Vec<Bytes>, Unfin
 mod tests {
     use super::*;
 
-    const PLACE: Place = (7, 3);
+    const PLACE: GenerationId = (7, 3);
 
-    fn sealed(packets: &[u8], symbol_bytes: usize, marks: &Marks) -> (Generation, PeerId) {
-        let (source, mut draft) = (Identity::from_seed([1; 32]), Draft::new(symbol_bytes));
-        packets.chunks(188).for_each(|packet| draft.push(packet));
-        let early = draft.symbols().to_vec();
-        let mut generation = draft.seal(PLACE, marks, &source);
+    fn sealed(
+        packets: &[u8],
+        symbol_bytes: usize,
+        marks: &GenerationFlags,
+    ) -> (Generation, PeerId) {
+        let (source, mut builder) =
+            (Identity::from_seed([1; 32]), GenerationBuilder::new(symbol_bytes));
+        packets.chunks(200).for_each(|packet| builder.push(packet));
+        let early = builder.symbols().to_vec();
+        let mut generation = builder.seal(PLACE, marks, &source);
         assert!(early.iter().zip(0..).all(|(symbol, id)| *symbol == generation.symbol(id)));
         (generation, source.id())
     }
@@ -244,10 +254,11 @@ mod tests {
     fn any_mix_of_enough_symbols_gives_the_packets_and_their_marks() {
         let mut rng = fastrand::Rng::with_seed(1);
         for symbol_bytes in [0, 200, 1120, 9999] {
-            for length in [0, 1, 1052, 1115, 9400, Draft::new(symbol_bytes).room()] {
+            for length in [0, 1, 1052, 1115, 9400, GenerationBuilder::new(symbol_bytes).room()] {
                 let packets: Vec<_> = (0..length).map(|_| rng.u8(..)).collect();
                 let tables = rng.bool().then(|| vec![9; MAX_TABLES_BYTES].into());
-                let marks = Marks { tables, follows_gap: rng.bool(), is_last: rng.bool() };
+                let marks =
+                    GenerationFlags { tables, follows_gap: rng.bool(), is_last: rng.bool() };
                 let (mut whole, source) = sealed(&packets, symbol_bytes, &marks);
                 let count = u16::from(whole.count());
                 let kept = rng.u16(..=count);
@@ -261,15 +272,15 @@ mod tests {
 
     #[test]
     fn an_altered_moved_or_miscounted_generation_is_spoilt() {
-        let (mut whole, source) = sealed(&[5; 1000], 300, &Marks::default());
+        let (mut whole, source) = sealed(&[5; 1000], 300, &GenerationFlags::default());
         let count = whole.count();
         let symbols: BTreeMap<_, _> = (0..count.into()).map(|id| (id, whole.symbol(id))).collect();
         let finish =
             |place, count, symbols| Generation::finish(place, source, count, symbols).err();
         assert_eq!(finish(PLACE, count, &symbols), None);
-        assert_eq!(finish(PLACE, count + 1, &symbols), Some(Unfinished::NeedsMore));
+        assert_eq!(finish(PLACE, count + 1, &symbols), Some(DecodeError::NeedsMore));
         for (place, count) in [((7, 4), count), ((8, 3), count), (PLACE, count - 1), (PLACE, 0)] {
-            assert_eq!(finish(place, count, &symbols), Some(Unfinished::Spoilt));
+            assert_eq!(finish(place, count, &symbols), Some(DecodeError::Spoilt));
         }
         let last = symbols[&1].len() - 1;
         let forgeries =
@@ -278,7 +289,7 @@ mod tests {
             let mut symbols = symbols.clone();
             symbols.insert(1, forged.into());
             let outcome = Generation::finish(PLACE, source, count, &symbols);
-            assert_eq!(outcome.err(), Some(Unfinished::Spoilt));
+            assert_eq!(outcome.err(), Some(DecodeError::Spoilt));
         }
     }
 }

@@ -3,14 +3,15 @@
 //! Only this crate knows raptorq, which panics on bad lengths and ids and detects no corruption.
 //! Both are dealt with here.
 
-mod assembly;
 mod block;
+mod compat;
+mod decoder;
 mod generation;
 
-pub use assembly::{Assembly, Attempt};
 pub use block::Block;
-pub use generation::{Draft, Generation, Marks, Place, Unfinished};
-
+pub use compat::*;
+pub use decoder::{BlockDecoder, DecodeResult};
+pub use generation::{DecodeError, Generation, GenerationBuilder, GenerationFlags, GenerationId};
 use raptorq::ObjectTransmissionInformation;
 use tributary_wire::SYMBOL_BYTES;
 
@@ -51,12 +52,15 @@ mod tests {
             let (content, count) = (content(length), length.div_ceil(SYMBOL_BYTES) as u32);
             let mut block = Block::whole(content.clone());
             for sources in [0, count / 2, count] {
-                let mut assembly = Assembly::new(length);
+                let mut decoder = BlockDecoder::new(length);
                 let repairs = (0..SYMBOL_IDS).rev().take((count - sources) as usize + 2);
                 for id in (0..sources).chain(repairs) {
-                    assert!(assembly.add((), id, &symbol(&mut block, id)));
+                    assert!(decoder.add((), id, &symbol(&mut block, id)));
                 }
-                assert_eq!(assembly.finish(Hash::of(&content)), Attempt::Verified(content.clone()));
+                assert_eq!(
+                    decoder.finish(Hash::of(&content)),
+                    DecodeResult::Verified(content.clone())
+                );
             }
         }
     }
@@ -64,10 +68,10 @@ mod tests {
     #[test]
     fn source_symbols_in_any_order_give_the_block_on_a_page_of_its_own() {
         let content = content(4 * SYMBOL_BYTES + 9);
-        let (mut block, mut assembly) =
-            (Block::whole(content.clone()), Assembly::new(content.len()));
-        assert!([2, 0, 4, 3, 1].iter().all(|&id| assembly.add((), id, &symbol(&mut block, id))));
-        let Attempt::Verified(found) = assembly.finish(Hash::of(&content)) else {
+        let (mut block, mut decoder) =
+            (Block::whole(content.clone()), BlockDecoder::new(content.len()));
+        assert!([2, 0, 4, 3, 1].iter().all(|&id| decoder.add((), id, &symbol(&mut block, id))));
+        let DecodeResult::Verified(found) = decoder.finish(Hash::of(&content)) else {
             panic!("no block")
         };
         assert!(found == content && found.as_ptr().addr().is_multiple_of(4096));
@@ -75,11 +79,11 @@ mod tests {
 
     #[test]
     fn a_repeated_or_impossible_id_counts_for_nothing() {
-        let mut assembly = Assembly::new(3 * SYMBOL_BYTES);
+        let mut decoder = BlockDecoder::new(3 * SYMBOL_BYTES);
         let symbol = [0; SYMBOL_BYTES];
-        assert!(assembly.add((), 1, &symbol) && assembly.add((), 9, &symbol));
-        assert!([1, 9, SYMBOL_IDS].iter().all(|&id| !assembly.add((), id, &symbol)));
-        assert_eq!(assembly.finish(Hash::of(b"")), Attempt::NeedsMore);
+        assert!(decoder.add((), 1, &symbol) && decoder.add((), 9, &symbol));
+        assert!([1, 9, SYMBOL_IDS].iter().all(|&id| !decoder.add((), id, &symbol)));
+        assert_eq!(decoder.finish(Hash::of(b"")), DecodeResult::NeedsMore);
         assert!(!Block::whole(content(9)).write_symbol(SYMBOL_IDS, &mut Vec::new()));
     }
 
@@ -87,14 +91,14 @@ mod tests {
     fn the_true_block_shows_whose_symbols_were_wrong() {
         let content = content(20 * SYMBOL_BYTES - 7);
         let mut block = Block::whole(content.clone());
-        let mut assembly = Assembly::new(content.len());
+        let mut decoder = BlockDecoder::new(content.len());
         for id in (0..10).chain(500..510) {
             let mut symbol = symbol(&mut block, id);
             symbol[0] ^= u8::from(id == 503);
-            assembly.add(if id < 500 { "honest" } else { "liar" }, id, &symbol);
+            decoder.add(if id < 500 { "honest" } else { "liar" }, id, &symbol);
         }
-        assert_eq!(assembly.finish(Hash::of(&content)), Attempt::Mismatch);
-        assert_eq!(assembly.liars(&mut block), ["liar"]);
+        assert_eq!(decoder.finish(Hash::of(&content)), DecodeResult::Mismatch);
+        assert_eq!(decoder.liars(&mut block), ["liar"]);
     }
 
     #[test]

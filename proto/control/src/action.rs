@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use tributary_wire::{
-    Hash, Page, TitleId,
+    Hash, ManifestPage, TitleId,
     peer::PeerMessage,
     tracker::{Contact, ToTracker},
 };
@@ -27,7 +27,7 @@ pub struct BlockRef {
 
 /// Why a neighbour is dropped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Dismissal {
+pub enum DisconnectReason {
     /// Neither side has much use for the link.
     Unneeded,
     /// There is no room for it.
@@ -46,7 +46,7 @@ pub enum Action {
     /// Connect to a daemon, and report how that went.
     Dial(Contact),
     /// Close a link. The machine has forgotten it already.
-    Close(LinkId, Dismissal),
+    Close(LinkId, DisconnectReason),
     /// Decode a block's symbols, check them against the hash, and report how that went.
     Finish(BlockRef, Hash),
     /// Forget the symbols gathered for a block.
@@ -56,7 +56,7 @@ pub enum Action {
     /// Keep only this many symbols of a stored block; with 0, delete it.
     Trim(BlockRef, u32),
     /// Store a page of a manifest.
-    SavePage(Arc<Page>),
+    SavePage(Arc<ManifestPage>),
     /// Delete a stored page.
     DropPage(TitleId, u32),
     /// Look for a stored page, and send it to the neighbour, or else hand it to the machine.

@@ -5,30 +5,26 @@
 //! ones with virtual time and counted symbols.
 
 mod action;
+mod compat;
 mod credit;
-mod fetch;
-pub mod goals;
-mod helper;
-mod holdings;
-mod law;
+mod links;
 pub mod live;
-mod mesh;
-mod neighbour;
 mod origin;
-pub mod packing;
 mod peer;
+pub mod pricing;
 mod push;
 pub mod status;
-mod store;
-mod tariff;
-pub mod tracker;
 mod trees;
-mod upload;
+mod uplink;
+mod vod;
 
-pub use action::{Action, BlockRef, Dismissal, LinkId, ReaderId};
-pub use fetch::{Finished, Motion, Pace, Playhead, Read, Stalls};
-pub use helper::PACKING;
+pub use action::{Action, BlockRef, DisconnectReason, LinkId, ReaderId};
+pub use compat::*;
 pub use origin::Origin;
 pub use peer::{Peer, PeerConfig};
-pub use push::{Placed, Placing, Planned, Planning, PushStatus};
-pub use upload::{Burst, Outlet, Parcel, SYMBOL_WIRE_BYTES};
+pub use push::{HelperProgress, PlanJob, PlanResult, PreloadStatus, PushStatus, packing};
+pub use uplink::{Burst, DatagramSink, SYMBOL_WIRE_BYTES, TreePacket};
+pub use vod::{
+    fetch::{PlayerState, Playhead, Read, ReadMode, Stalls, VerifyResult},
+    helper::DISK_UTILISATION,
+};

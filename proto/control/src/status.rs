@@ -3,7 +3,7 @@
 use std::fmt;
 
 use serde::{Serialize, Serializer};
-use tributary_wire::{Kind, Number, Price, Rate};
+use tributary_wire::{NodeKind, Number, Price, Rate};
 
 use crate::{Stalls, live::LiveStatus};
 
@@ -14,7 +14,7 @@ pub struct PeerStatus {
     /// The first digits of its key.
     pub id: String,
     /// Viewer or helper.
-    pub kind: Kind,
+    pub kind: NodeKind,
     /// Payload bytes received since it started.
     pub received: Received,
     /// Those of them that came down the trees of a push or a premiere.
@@ -84,10 +84,10 @@ pub struct Received {
 }
 
 impl Received {
-    pub(crate) fn count(&mut self, sender: Kind, bytes: u64) {
+    pub(crate) fn count(&mut self, sender: NodeKind, bytes: u64) {
         *match sender {
-            Kind::Origin => &mut self.from_origin,
-            Kind::Helper => &mut self.from_helpers,
+            NodeKind::Origin => &mut self.from_origin,
+            NodeKind::Helper => &mut self.from_helpers,
             _ => &mut self.from_viewers,
         } += bytes;
     }
@@ -118,7 +118,7 @@ pub struct NeighbourStatus {
     /// The first digits of its key.
     pub id: String,
     /// The part that it plays.
-    pub kind: Kind,
+    pub kind: NodeKind,
     /// What a bit from it costs between ISPs, from 0 to 1.
     pub cost: f64,
     /// Payload bytes from it.

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use tributary_wire::reach::MAX_OWN_ADDRESSES;
+use tributary_wire::nat::MAX_OWN_ADDRESSES;
 
 /// Where a socket that listens on `listening` is, IPv4 first. A machine with many interfaces
 /// lists only some, and loopback only if nothing else is listened on.

@@ -1,9 +1,7 @@
 //! What Tributary's daemons share: settings, logs, shutdown, HTTP, and membership of a swarm.
 
-pub mod beacon;
 pub mod clock;
 pub mod data_dir;
-pub mod footing;
 pub mod goal_log;
 pub mod http;
 pub mod interfaces;
@@ -11,6 +9,8 @@ mod json_log;
 pub mod member;
 pub mod process;
 pub mod rate_limit;
+pub mod resources;
 pub mod settings;
 pub mod shelf;
+pub mod tcp_probe;
 pub mod text;

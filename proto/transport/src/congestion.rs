@@ -30,7 +30,10 @@ pub(crate) struct Factory(pub(crate) Arc<CubicConfig>);
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, current_mtu: u16) -> Box<dyn Controller> {
-        Box::new(Forgiving { cubic: self.0.clone().build(now, current_mtu), path: Path::default() })
+        Box::new(LossTolerantCubic {
+            cubic: self.0.clone().build(now, current_mtu),
+            path: Path::default(),
+        })
     }
 }
 
@@ -54,12 +57,12 @@ impl Path {
     }
 }
 
-struct Forgiving {
+struct LossTolerantCubic {
     cubic: Box<dyn Controller>,
     path: Path,
 }
 
-impl Controller for Forgiving {
+impl Controller for LossTolerantCubic {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, idle: bool, rtt: &RttEstimator) {
         (self.path.least_round_trip, self.path.round_trip) = (rtt.min(), rtt.get());
         self.path.count(bytes, false);
@@ -106,7 +109,7 @@ mod tests {
         let [least_round_trip, round_trip] = [200, round_trip_ms].map(Duration::from_millis);
         let mut path = Path { least_round_trip, round_trip, lost_share: 0.0 };
         (0..1000).for_each(|packet| path.count(1200, packet % every == 0));
-        let mut sender = Forgiving { cubic: Arc::new(config).build(now, 1200), path };
+        let mut sender = LossTolerantCubic { cubic: Arc::new(config).build(now, 1200), path };
         sender.on_congestion_event(now, now, false, lost_bytes);
         sender.window() < window
     }

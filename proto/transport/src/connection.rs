@@ -10,7 +10,7 @@ use quinn_proto::{ConnectionHandle, Dir, StreamId};
 use tributary_wire::{Frame, MAX_FRAME_BYTES, PeerId};
 
 use crate::{
-    CloseReason, Event, Farewell,
+    CloseCode, CloseReason, Event,
     config::{DATAGRAM_QUEUE_BYTES, FIRST_WINDOW_BYTES, STREAM_WINDOW_BYTES},
     socket::{Socket, canonical, header_bytes},
     tls,
@@ -101,14 +101,14 @@ impl Connection {
         }
     }
 
-    pub(crate) fn close(&mut self, now: Instant, farewell: Farewell, words: &str) {
+    pub(crate) fn close(&mut self, now: Instant, code: CloseCode, words: &str) {
         self.state = State::Closed;
-        self.quic.close(now, farewell.code(), Bytes::copy_from_slice(words.as_bytes()));
+        self.quic.close(now, code.code(), Bytes::copy_from_slice(words.as_bytes()));
     }
 
     fn fail(&mut self, now: Instant, reason: CloseReason, events: &mut VecDeque<Event>) {
         if !matches!(self.state, State::Closed) {
-            self.close(now, Farewell::Violation, &reason.to_string());
+            self.close(now, CloseCode::Violation, &reason.to_string());
             events.push_back(Event::Closed { connection: self.id, reason });
         }
     }

@@ -12,10 +12,10 @@ use quinn_proto::{
     ClientConfig, ConnectionHandle, DatagramEvent, EndpointEvent, Incoming, Transmit,
 };
 use quinn_udp::RecvMeta;
-use tributary_wire::{Frame, Identity, Message, PeerId, reach::Punch};
+use tributary_wire::{Frame, Identity, Message, PeerId, nat::Punch};
 
 use crate::{
-    BindError, CloseReason, ConnectionId, Farewell, Traffic, config,
+    BindError, CloseCode, CloseReason, ConnectionId, Traffic, config,
     connection::Connection,
     socket::{MAX_SEGMENTS, Socket, canonical, header_bytes},
 };
@@ -181,11 +181,11 @@ impl Endpoint {
     }
 
     /// Closes a connection, telling the other side why. No more events come from it.
-    pub fn close(&mut self, id: ConnectionId, farewell: Farewell, words: &str) {
+    pub fn close(&mut self, id: ConnectionId, code: CloseCode, words: &str) {
         self.events.retain(|event| event.connection() != id);
         let Some(connection) = self.touch(id) else { return };
         if connection.quic.side().is_server() || connection.traffic.received > 0 {
-            return connection.close(Instant::now(), farewell, words);
+            return connection.close(Instant::now(), code, words);
         }
         // A dial that nobody has answered has nobody to tell.
         let handle = connection.handle;
@@ -197,7 +197,7 @@ impl Endpoint {
     /// Tells every other side that this daemon is stopping.
     pub fn close_all(&mut self) {
         for id in self.connections.keys().copied().collect::<Vec<_>>() {
-            self.close(id, Farewell::Stopping, "it has stopped");
+            self.close(id, CloseCode::Stopping, "it has stopped");
         }
         self.flush();
     }

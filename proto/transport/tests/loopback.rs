@@ -3,10 +3,10 @@
 #![allow(clippy::unwrap_used)]
 
 use bytes::Bytes;
-use tributary_transport::{BindError, CloseReason, Endpoint, Event, Farewell};
+use tributary_transport::{BindError, CloseCode, CloseReason, Endpoint, Event};
 use tributary_wire::{
     Identity, Message,
-    peer::{Cancel, Drained, PeerMessage},
+    peer::{Cancel, PeerMessage, QueueEmpty},
 };
 
 fn identity(seed: u8) -> Identity {
@@ -50,16 +50,16 @@ async fn both_sides_learn_the_key_and_messages_keep_their_place_among_datagrams(
     assert!(room > 8);
     a.send_datagrams(link, std::iter::repeat_n(Bytes::from(vec![0; 1000]), room));
     assert_eq!(a.datagram_room(link, 1000), 0);
-    a.send_behind_datagrams(link, &PeerMessage::from(Drained { through: 1 }));
+    a.send_behind_datagrams(link, &PeerMessage::from(QueueEmpty { through: 1 }));
     for _ in 0..room {
         assert!(matches!(next(&mut b, &mut a).await, Event::Datagram { .. }));
     }
     assert!(matches!(next(&mut b, &mut a).await, Event::Frame { .. }));
     assert!(a.sent() > room as u64 * 1050);
 
-    a.close(link, Farewell::Full, "no\nroom");
+    a.close(link, CloseCode::Full, "no\nroom");
     let Event::Closed { reason, .. } = next(&mut b, &mut a).await else { panic!("still open") };
-    assert_eq!(reason, CloseReason::Told(Farewell::Full, "noroom".into()));
+    assert_eq!(reason, CloseReason::Told(CloseCode::Full, "noroom".into()));
 }
 
 #[tokio::test]

@@ -109,32 +109,33 @@ pub trait Message: Sized {
     fn read(frame: &Frame) -> Result<Option<Self>, DecodeError>;
 }
 
-/// Declares a message family from its type numbers and bodies.
+/// Declares a message family from its type numbers and bodies. A variant keeps the name that it
+/// was released under.
 macro_rules! messages {
-    ($(#[$doc:meta])* $family:ident { $($number:literal => $body:ident,)* }) => {
+    ($(#[$doc:meta])* $family:ident { $($number:literal => $variant:ident($body:ident),)* }) => {
         $(#[$doc])*
         #[derive(Debug, Clone, PartialEq)]
         #[non_exhaustive]
         pub enum $family {
-            $(#[doc = concat!("Type ", $number, ".")] $body($body),)*
+            $(#[doc = concat!("Type ", $number, ".")] $variant($body),)*
         }
 
         $(impl From<$body> for $family {
             fn from(body: $body) -> Self {
-                Self::$body(body)
+                Self::$variant(body)
             }
         })*
 
         impl $crate::Message for $family {
             fn write(&self, out: &mut Vec<u8>) {
                 match self {
-                    $(Self::$body(body) => $crate::Frame::write($number, body, out),)*
+                    $(Self::$variant(body) => $crate::Frame::write($number, body, out),)*
                 }
             }
 
             fn read(frame: &$crate::Frame) -> Result<Option<Self>, $crate::DecodeError> {
                 Ok(Some(match frame.number {
-                    $($number => Self::$body($crate::codec::decode(&frame.body)?),)*
+                    $($number => Self::$variant($crate::codec::decode(&frame.body)?),)*
                     _ => return Ok(None),
                 }))
             }

@@ -49,7 +49,7 @@ id!(
     32
 );
 id!(
-    /// The hash of a title's [`Head`](crate::Head), and through it of every byte of the title.
+    /// The hash of a title's [`TitleInfo`](crate::Head), and through it of every byte of the title.
     TitleId,
     16
 );

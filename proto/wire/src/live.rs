@@ -3,12 +3,13 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::compat::live::*;
 use crate::{Number, PeerId, Rate, tracker::Contact};
 
 /// The longest name of a broadcast or a room.
 pub const MAX_NAME_BYTES: usize = 128;
 /// The seats of a group that are for viewers. Those after them are for helpers and an origin.
-pub const VIEWER_SEATS: u8 = 16;
+pub const GROUP_VIEWERS: u8 = 16;
 
 /// Whether a broadcast or a room may have this name, which must fit in one part of a URL's path.
 pub fn is_valid_name(name: &str) -> bool {
@@ -19,7 +20,7 @@ pub fn is_valid_name(name: &str) -> bool {
 
 /// The sender broadcasts under a name. It says so again when its rates change.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct OnAir {
+pub struct PublishStream {
     /// The name.
     pub name: String,
     /// Tells this run of the broadcast from every other. Its signatures cover it.
@@ -34,7 +35,7 @@ pub struct OnAir {
 
 /// The sender wants a seat at a broadcast, or has news about the one that it has.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Tune {
+pub struct Subscribe {
     /// The broadcast.
     pub name: String,
     /// The sender's uplink, if it knows it.
@@ -45,14 +46,14 @@ pub struct Tune {
 
 /// The sender no longer watches, or no longer sends, a broadcast.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct TuneOut {
+pub struct Unsubscribe {
     /// The broadcast.
     pub name: String,
 }
 
-/// The tracker's word on a name, after an [`OnAir`] or a [`Tune`], or when the broadcast ends.
+/// The tracker's word on a name, after an [`PublishStream`] or a [`Subscribe`], or when the broadcast ends.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Airing {
+pub struct StreamStatus {
     /// The name.
     pub name: String,
     /// Who broadcasts under it, if anyone does.
@@ -61,7 +62,7 @@ pub struct Airing {
 
 /// One group of a broadcast's audience. Everyone who is in it, or just was, is told of a change.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Lineup {
+pub struct GroupAssignment {
     /// The group's number, which its symbols carry as their flow.
     pub group: u32,
     /// The broadcast.
@@ -82,7 +83,7 @@ pub struct Lineup {
 
 /// A head's regular word to each seat.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Pulse {
+pub struct Heartbeat {
     /// The group.
     pub group: u32,
     /// The first generation that the head has not begun to send.
@@ -101,7 +102,7 @@ pub struct Pulse {
 
 /// A seat's regular word to its head: the dual half of the rate law.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Share {
+pub struct ReceiverReport {
     /// The group.
     pub group: u32,
     /// The part of the sender's budget that is for relaying in this group.
@@ -123,7 +124,7 @@ pub struct Share {
 
 /// Asks for enough fresh symbols to finish a generation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lack {
+pub struct Nack {
     /// The group.
     pub group: u32,
     /// The generation.

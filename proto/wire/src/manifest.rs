@@ -1,7 +1,7 @@
 //! How a title is cut into blocks, and what each block must hash to.
 //!
-//! A signed [`Listing`] binds a path to a [`Head`], and the head holds the root of a hash tree
-//! over the [`Page`]s. So a page proves itself, whoever delivers it.
+//! A signed [`CatalogueEntry`] binds a path to a [`TitleInfo`], and the head holds the root of a hash tree
+//! over the [`ManifestPage`]s. So a page proves itself, whoever delivers it.
 
 use std::ops::Range;
 
@@ -28,7 +28,7 @@ const BLOCK_SECONDS: f64 = 1.0;
 
 /// A title's shape, and the root of its manifest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Head {
+pub struct TitleInfo {
     /// The title's size.
     pub bytes: u64,
     /// Source symbols in every block but the last.
@@ -39,7 +39,7 @@ pub struct Head {
     pub root: Hash,
 }
 
-impl Head {
+impl TitleInfo {
     /// The block size, in symbols, for a title of this size and playing time.
     pub fn block_symbols_for(bytes: u64, duration_ms: u32) -> u32 {
         if duration_ms == 0 {
@@ -117,7 +117,7 @@ pub struct BlockEntry {
 
 /// Up to [`PAGE_BLOCKS`] entries of a manifest, with the proof that they belong to it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Page {
+pub struct ManifestPage {
     /// The title that it describes.
     pub title: TitleId,
     /// Its number in the manifest.
@@ -127,9 +127,9 @@ pub struct Page {
     proof: Vec<Hash>,
 }
 
-impl Page {
+impl ManifestPage {
     /// Whether this really is page `index` of the title with this head.
-    pub fn belongs_to(&self, head: &Head) -> bool {
+    pub fn belongs_to(&self, head: &TitleInfo) -> bool {
         self.index < head.pages()
             && self.entries.len() as u32
                 == (head.blocks() - self.index * PAGE_BLOCKS).min(PAGE_BLOCKS)
@@ -146,7 +146,7 @@ fn leaf(entries: &[BlockEntry]) -> Hash {
 /// A whole manifest, as its publisher holds it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Manifest {
-    head: Head,
+    head: TitleInfo,
     entries: Vec<BlockEntry>,
     tree: merkle::Tree,
 }
@@ -160,13 +160,13 @@ impl Manifest {
         entries: Vec<BlockEntry>,
     ) -> Option<Self> {
         let tree = merkle::Tree::new(entries.chunks(PAGE_BLOCKS as usize).map(leaf).collect());
-        let head = Head { bytes, block_symbols, duration_ms, root: tree.root() };
+        let head = TitleInfo { bytes, block_symbols, duration_ms, root: tree.root() };
         let whole = head.is_valid() && head.blocks() as usize == entries.len();
         whole.then_some(Self { head, entries, tree })
     }
 
     /// The title's head.
-    pub fn head(&self) -> &Head {
+    pub fn head(&self) -> &TitleInfo {
         &self.head
     }
 
@@ -176,27 +176,32 @@ impl Manifest {
     }
 
     /// One page, with its proof.
-    pub fn page(&self, index: u32) -> Option<Page> {
+    pub fn page(&self, index: u32) -> Option<ManifestPage> {
         let entries = self.entries.chunks(PAGE_BLOCKS as usize).nth(index as usize)?.to_vec();
-        Some(Page { title: self.head.id(), index, entries, proof: self.tree.proof(index as usize) })
+        Some(ManifestPage {
+            title: self.head.id(),
+            index,
+            entries,
+            proof: self.tree.proof(index as usize),
+        })
     }
 }
 
 /// One path in the catalogue: a whole title, or a segment of an HLS or DASH rendition, whose
 /// segments are joined into one title.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
+pub struct CatalogueEntry {
     /// The path in the library, with `/` between its parts.
     pub path: String,
     /// The title that holds its bytes.
-    pub head: Head,
+    pub head: TitleInfo,
     /// Where in the title they start.
     pub offset: u64,
     /// How many they are.
     pub bytes: u64,
 }
 
-impl Listing {
+impl CatalogueEntry {
     /// Whether the path is a plain relative one and the bytes lie within a valid title.
     pub fn is_valid(&self) -> bool {
         self.head.is_valid()
@@ -212,7 +217,7 @@ impl Listing {
     }
 }
 
-impl Signable for Listing {
+impl Signable for CatalogueEntry {
     const PURPOSE: &'static str = "listing";
 }
 
@@ -240,16 +245,17 @@ mod tests {
         let manifest = manifest(4 * PAGE_BLOCKS);
         let mut altered = manifest.page(1).unwrap();
         altered.entries[7].hash = Hash::of(b"forged");
-        let moved = Page { index: 2, ..manifest.page(1).unwrap() };
-        let beyond = Page { index: u32::MAX, ..manifest.page(1).unwrap() };
+        let moved = ManifestPage { index: 2, ..manifest.page(1).unwrap() };
+        let beyond = ManifestPage { index: u32::MAX, ..manifest.page(1).unwrap() };
         assert!([altered, moved, beyond].iter().all(|page| !page.belongs_to(manifest.head())));
     }
 
     #[test]
     fn a_listing_stays_inside_the_library_and_its_title() {
         let head = *manifest(2).head();
-        let valid =
-            |path: &str, offset| Listing { path: path.into(), head, offset, bytes: 9 }.is_valid();
+        let valid = |path: &str, offset| {
+            CatalogueEntry { path: path.into(), head, offset, bytes: 9 }.is_valid()
+        };
         assert!(valid("a/..b/é.mp4", 0));
         assert!(["../a", "/a", "a//b", "a/./b", "", "a\0"].iter().all(|path| !valid(path, 0)));
         assert!(!valid("a", head.bytes) && !valid("a", u64::MAX));

@@ -2,40 +2,41 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::compat::peer::*;
 use crate::{
-    Head, Page, Pass, Price, Rate, Signed, TitleId,
+    ManifestPage, PeerCertificate, Price, Rate, Signed, TitleId, TitleInfo,
     codec::messages,
-    live::{Lack, Pulse, Share},
+    live::{Heartbeat, Nack, ReceiverReport},
     pricing::IspId,
-    push::{Pour, Progress, Route, Tide},
+    push::{Progress, Route, SendOrder, SendProgress},
 };
 
 messages! {
     /// A control message between neighbours.
     PeerMessage {
-        1 => Hello,
-        2 => Describe,
-        3 => Want,
-        4 => Have,
-        5 => Fetching,
-        6 => PageRequest,
-        7 => Page,
-        8 => Grant,
-        9 => Cancel,
-        10 => Refuse,
-        11 => Drained,
-        12 => Receipt,
-        13 => Wrong,
-        14 => Bid,
-        15 => Offer,
-        16 => Home,
-        17 => Pulse,
-        18 => Share,
-        19 => Lack,
-        20 => Progress,
-        21 => Route,
-        22 => Tide,
-        23 => Pour,
+        1 => Hello(Hello),
+        2 => Describe(TitleAnnounce),
+        3 => Want(Interested),
+        4 => Have(Have),
+        5 => Fetching(Fetching),
+        6 => PageRequest(PageRequest),
+        7 => Page(ManifestPage),
+        8 => Grant(Grant),
+        9 => Cancel(Cancel),
+        10 => Refuse(Reject),
+        11 => Drained(QueueEmpty),
+        12 => Receipt(DelayFeedback),
+        13 => Wrong(CorruptBlock),
+        14 => Bid(Bid),
+        15 => Offer(Offer),
+        16 => Home(IspAnnounce),
+        17 => Pulse(Heartbeat),
+        18 => Share(ReceiverReport),
+        19 => Lack(Nack),
+        20 => Progress(Progress),
+        21 => Route(Route),
+        22 => Tide(SendProgress),
+        23 => Pour(SendOrder),
     }
 }
 
@@ -43,35 +44,35 @@ messages! {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Hello {
     /// The sender's pass.
-    pub pass: Signed<Pass>,
+    pub pass: Signed<PeerCertificate>,
 }
 
 /// The sender's ISP. Until it says, it counts as foreign.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Home {
+pub struct IspAnnounce {
     /// `None` if no portal knows its address.
     pub isp: Option<IspId>,
 }
 
-/// The shape of a title that the sender is about to [`Want`]. Helpers learn titles from it.
+/// The shape of a title that the sender is about to [`Interested`]. Helpers learn titles from it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Describe {
+pub struct TitleAnnounce {
     /// The title's head, which hashes to its id.
-    pub head: Head,
+    pub head: TitleInfo,
 }
 
 /// Where the sender's readers are in a title. It asks for [`Have`]s.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Want {
+pub struct Interested {
     /// The title.
     pub title: TitleId,
     /// One for each reader; none when the interest has ended.
-    pub cursors: Vec<Cursor>,
+    pub cursors: Vec<ReadPosition>,
 }
 
 /// One reader's place in a title, in blocks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cursor {
+pub struct ReadPosition {
     /// Where its clock is.
     pub playing: u32,
     /// The first block that it lacks.
@@ -88,12 +89,12 @@ pub struct Have {
     /// The id of the first symbol that a helper keeps of each block; 0 from anyone else.
     pub first_id: u32,
     /// The blocks.
-    pub runs: Vec<Run>,
+    pub runs: Vec<HaveRange>,
 }
 
 /// Consecutive blocks that are held to the same depth.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
+pub struct HaveRange {
     /// The first of them.
     pub start: u32,
     /// The block after the last.
@@ -102,7 +103,7 @@ pub struct Run {
     pub depth: u16,
 }
 
-impl Run {
+impl HaveRange {
     /// The depth of a verified block, from which any symbol can be made.
     pub const WHOLE: u16 = u16::MAX;
 }
@@ -116,7 +117,7 @@ pub struct Fetching {
     pub block: u32,
 }
 
-/// Asks for a [`Page`]. A neighbour that lacks it stays silent.
+/// Asks for a [`ManifestPage`]. A neighbour that lacks it stays silent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct PageRequest {
     /// The title.
@@ -164,21 +165,21 @@ pub struct Cancel {
 
 /// The rest of a grant will not be sent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Refuse {
+pub struct Reject {
     /// The grant's number.
     pub grant: u32,
 }
 
 /// Every grant so far has been sent, so whatever has not arrived is lost.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Drained {
+pub struct QueueEmpty {
     /// The newest grant's number.
     pub through: u32,
 }
 
 /// When recent symbols arrived, for a sender that finds its uplink from queuing delay.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Receipt {
+pub struct DelayFeedback {
     /// The newest symbol's stamp.
     pub sent: u32,
     /// When it arrived, as a stamp of the receiver's clock.
@@ -189,7 +190,7 @@ pub struct Receipt {
 
 /// The symbols that the receiver keeps of a block do not match the manifest.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Wrong {
+pub struct CorruptBlock {
     /// The title.
     pub title: TitleId,
     /// The block.
@@ -226,6 +227,6 @@ pub struct Offer {
     pub share_price: Price,
     /// What the uploader's disk is worth (μ).
     pub storage_price: Price,
-    /// Whether the uploader wants [`Receipt`]s.
+    /// Whether the uploader wants [`DelayFeedback`]s.
     pub wants_receipts: bool,
 }

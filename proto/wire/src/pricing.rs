@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::compat::pricing::*;
 use crate::{Hash, Number, PeerId, Price, Rate};
 
 /// Names an ISP. It comes from the name, so that separate portals agree on it.
@@ -18,14 +19,14 @@ impl IspId {
     }
 }
 
-/// The most costs that a [`Placement`] lists.
+/// The most costs that a [`NetworkLocation`] lists.
 pub const MAX_COSTS: usize = 1024;
 /// The most addresses in one [`Locate`].
 pub const MAX_LOCATED: usize = 64;
 
 /// Where a daemon is, and what it costs to send to it. Costs are scaled to lie from 0 to 1.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Placement {
+pub struct NetworkLocation {
     /// Its ISP, or `None` if no prefix holds its address.
     pub isp: Option<IspId>,
     /// That ISP's name.
@@ -36,7 +37,7 @@ pub struct Placement {
     pub foreign: Price,
 }
 
-impl Placement {
+impl NetworkLocation {
     /// What a bit from a sender in `isp` costs (c).
     pub fn cost_from(&self, isp: Option<IspId>) -> f64 {
         let listed = self.costs.iter().find(|cost| Some(cost.0) == isp).map(|cost| cost.1);
@@ -60,12 +61,12 @@ pub struct Locate {
 pub struct Located {
     /// Each member, the length of the prefix that holds it, and its placement. Among portals, the
     /// longest prefix wins.
-    pub members: Vec<(PeerId, Option<u8>, Placement)>,
+    pub members: Vec<(PeerId, Option<u8>, NetworkLocation)>,
 }
 
 /// A portal's map has changed, so every member should be located again.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Remapped;
+pub struct MapChanged;
 
 /// Peers should feed each viewer `share * R * exp(-softness * r)`.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -100,7 +101,7 @@ pub struct Prices {
 /// A peer's part in the sums that prices are set from. Its rates are payload under the rate law,
 /// except for `inflows`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Report {
+pub struct UsageReport {
     /// The rate at which it plays (R).
     pub media_rate: Rate,
     /// What peers are to feed it under the viewer goal (T).
@@ -127,7 +128,7 @@ pub struct Report {
 
 /// Once a second, the tracker asks the owner of a goal for its price.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Round {
+pub struct PriceRequest {
     /// The slack that the goals share (r).
     pub slack: Number,
     /// The factor that keeps all goals' prices from sinking together.
@@ -144,9 +145,9 @@ pub struct Round {
     pub flows: Vec<(Option<IspId>, Option<IspId>, Rate)>,
 }
 
-/// The owner of a goal answers a [`Round`].
+/// The owner of a goal answers a [`PriceRequest`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Pricing {
+pub struct PriceUpdate {
     /// How its goal is doing.
     pub state: GoalState,
     /// What the goal adds to the base price (δ).
@@ -172,4 +173,34 @@ pub enum GoalState {
     Binding,
     /// No price meets it, so viewers wait or go short.
     Rationed,
+}
+
+/// No price that a viewer acts on goes higher, so none winds up.
+#[doc(hidden)]
+pub const MAX_PRICE: f64 = 4.0;
+
+/// With no goals, the origin's load comes first and ISP cost second: a bit from the origin is
+/// worth five units of cost.
+#[doc(hidden)]
+pub const NO_GOALS: Prices = Prices {
+    origin: Price(1.0),
+    isp: Price(0.2),
+    slack: Number(0.0),
+    viewer_goal: None,
+    allowance: None,
+    has_goals: false,
+    origin_is_rationed: false,
+    cost_is_rationed: false,
+};
+
+/// A viewer's target stays within these multiples of its media rate, whatever the slack.
+const TARGET_SHARES: (f64, f64) = (0.001, 8.0);
+
+/// What peers should feed a viewer of `media_rate` (T).
+#[doc(hidden)]
+pub fn viewer_target(goal: ViewerGoal, slack: Number, media_rate: Rate) -> Rate {
+    media_rate
+        * (goal.share.0 * (-goal.softness.0 * slack.0).exp())
+            .max(TARGET_SHARES.0)
+            .min(TARGET_SHARES.1)
 }

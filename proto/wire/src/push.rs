@@ -4,16 +4,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Head, Number, PeerId, Rate, TitleId, pricing::IspId, tracker::Contact};
+pub use crate::compat::push::*;
+use crate::{Number, PeerId, Rate, TitleId, TitleInfo, pricing::IspId, tracker::Contact};
 
 /// The most ranges in a [`Progress`].
 pub const MAX_WANTED: usize = 16;
-/// The most links in a [`Trunks`].
-pub const MAX_TRUNKS: usize = 16_384;
+/// The most links in a [`LinkCapacities`].
+pub const MAX_LINK_CAPACITIES: usize = 16_384;
 
 /// The sender would take a title over trees, if others fetch it too.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Enlist {
+pub struct JoinPush {
     /// The title.
     pub title: TitleId,
     /// The origin that asked it to, which then stays its lead.
@@ -22,7 +23,7 @@ pub struct Enlist {
 
 /// The tracker names the origin that plans a title's trees.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Lead {
+pub struct PushCoordinator {
     /// The title.
     pub title: TitleId,
     /// Whom to send [`Progress`] to.
@@ -31,7 +32,7 @@ pub struct Lead {
 
 /// The tracker tells a lead how others can reach a host that will report to it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Recruit {
+pub struct PushMember {
     /// The host.
     pub contact: Contact,
 }
@@ -39,21 +40,21 @@ pub struct Recruit {
 /// The links between ISPs whose capacity is declared. A portal tells the tracker, and the tracker
 /// tells origins of all portals' together.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Trunks {
+pub struct LinkCapacities {
     /// From, to, and the capacity.
     pub links: Vec<(IspId, IspId, Rate)>,
 }
 
 /// An origin asks that helpers fetch a title ahead of demand, and the tracker passes that on.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Stock {
+pub struct Preload {
     /// The title's head.
-    pub head: Head,
+    pub head: TitleInfo,
 }
 
-/// Answers an origin's [`Stock`].
+/// Answers an origin's [`Preload`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Stocking {
+pub struct PreloadAck {
     /// The title.
     pub title: TitleId,
     /// The helpers that were asked.
@@ -88,12 +89,12 @@ pub struct Progress {
     /// The parents that have lately sent it false symbols, their own or passed on.
     pub accused: Vec<u32>,
     /// What each parent has delivered since the last word.
-    pub feeds: Vec<Feed>,
+    pub feeds: Vec<ParentStats>,
 }
 
 /// What came from one parent.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Feed {
+pub struct ParentStats {
     /// The parent.
     pub parent: u32,
     /// Its symbols' rate.
@@ -112,12 +113,12 @@ pub struct Route {
     /// Its parents and children.
     pub hosts: Vec<(u32, Contact)>,
     /// Its place in each tree.
-    pub branches: Vec<Branch>,
+    pub branches: Vec<TreePosition>,
 }
 
 /// A host's place in one tree.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Branch {
+pub struct TreePosition {
     /// The tree's number.
     pub tree: u8,
     /// Who feeds it; nobody if it is a source.
@@ -128,7 +129,7 @@ pub struct Branch {
 
 /// A lead's regular word to each host in its plan.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Tide {
+pub struct SendProgress {
     /// The title.
     pub title: TitleId,
     /// The first block that has not all left the sources. It and those after it will come.
@@ -141,7 +142,7 @@ pub struct Tide {
 
 /// A lead has another source send symbols to its own children.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Pour {
+pub struct SendOrder {
     /// The title.
     pub title: TitleId,
     /// What to send.

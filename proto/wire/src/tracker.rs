@@ -4,72 +4,76 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::compat::tracker::*;
 use crate::{
-    Hash, Kind, Listing, Pass, PeerId, Role, Secret, Signed, TitleId,
-    census::{Browse, Burden, Guide, RollCall, Vitals},
+    CatalogueEntry, Hash, NodeKind, PeerCertificate, PeerId, Role, Secret, Signed, TitleId,
     codec::messages,
-    live::{Airing, Lineup, OnAir, Tune, TuneOut},
-    pricing::{Locate, Located, Placement, Prices, Pricing, Remapped, Report, Round},
-    push::{Enlist, Lead, Recruit, Stock, Stocking, Trunks},
-    reach::{Detour, Knock, Knocked, Whereabouts},
+    live::{GroupAssignment, PublishStream, StreamStatus, Subscribe, Unsubscribe},
+    nat::{HostCandidates, PeerCandidates, PunchNotify, PunchRequest},
+    pricing::{
+        Locate, Located, MapChanged, NetworkLocation, PriceRequest, PriceUpdate, Prices,
+        UsageReport,
+    },
+    push::{JoinPush, LinkCapacities, Preload, PreloadAck, PushCoordinator, PushMember},
+    stats::{ListStreams, LoadStats, PeerStats, StatsRequest, StreamList},
 };
 
 messages! {
     /// A control message to the tracker.
     ToTracker {
-        64 => Join,
-        65 => Publish,
-        66 => Withdraw,
-        67 => Indexed,
-        68 => Lookup,
-        69 => List,
-        70 => Announce,
-        71 => Leave,
-        72 => Canvass,
-        73 => Report,
-        74 => Pricing,
-        75 => Located,
-        76 => Remapped,
-        77 => OnAir,
-        78 => Tune,
-        79 => TuneOut,
-        80 => Enlist,
-        81 => Trunks,
-        82 => Stock,
-        96 => Whereabouts,
-        97 => Knock,
-        98 => Pool,
-        112 => Vitals,
-        113 => Burden,
-        114 => Browse,
+        64 => Join(Join),
+        65 => Publish(Publish),
+        66 => Withdraw(Withdraw),
+        67 => Indexed(Indexed),
+        68 => Lookup(Lookup),
+        69 => List(List),
+        70 => Announce(Announce),
+        71 => Leave(Leave),
+        72 => Canvass(HelperAnnounce),
+        73 => Report(UsageReport),
+        74 => Pricing(PriceUpdate),
+        75 => Located(Located),
+        76 => Remapped(MapChanged),
+        77 => OnAir(PublishStream),
+        78 => Tune(Subscribe),
+        79 => TuneOut(Unsubscribe),
+        80 => Enlist(JoinPush),
+        81 => Trunks(LinkCapacities),
+        82 => Stock(Preload),
+        96 => Whereabouts(HostCandidates),
+        97 => Knock(PunchRequest),
+        98 => Pool(Pool),
+        112 => Vitals(PeerStats),
+        113 => Burden(LoadStats),
+        114 => Browse(ListStreams),
     }
 }
 
 messages! {
     /// A control message from the tracker.
     FromTracker {
-        128 => Welcome,
-        129 => Found,
-        130 => Listed,
-        131 => Neighbours,
-        132 => Placement,
-        133 => Prices,
-        134 => Round,
-        135 => Locate,
-        136 => Airing,
-        137 => Lineup,
-        138 => Lead,
-        139 => Recruit,
-        140 => Trunks,
-        141 => Stock,
-        142 => Stocking,
-        160 => Knocked,
-        161 => Detour,
-        162 => Revoked,
-        163 => Trackers,
-        164 => Pooled,
-        176 => RollCall,
-        177 => Guide,
+        128 => Welcome(Welcome),
+        129 => Found(Found),
+        130 => Listed(Listed),
+        131 => Neighbours(Neighbours),
+        132 => Placement(NetworkLocation),
+        133 => Prices(Prices),
+        134 => Round(PriceRequest),
+        135 => Locate(Locate),
+        136 => Airing(StreamStatus),
+        137 => Lineup(GroupAssignment),
+        138 => Lead(PushCoordinator),
+        139 => Recruit(PushMember),
+        140 => Trunks(LinkCapacities),
+        141 => Stock(Preload),
+        142 => Stocking(PreloadAck),
+        160 => Knocked(PunchNotify),
+        161 => Detour(PeerCandidates),
+        162 => Revoked(Revoked),
+        163 => Trackers(Trackers),
+        164 => Pooled(Pooled),
+        176 => RollCall(StatsRequest),
+        177 => Guide(StreamList),
     }
 }
 
@@ -84,7 +88,7 @@ pub struct Join {
     /// The ticket's proof of it.
     pub secret: Secret,
     /// The part that the daemon will play.
-    pub kind: Kind,
+    pub kind: NodeKind,
     /// Where others should dial it, if not where the tracker sees it.
     pub advertised: Vec<SocketAddr>,
 }
@@ -93,7 +97,7 @@ pub struct Join {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Welcome {
     /// What it shows to neighbours.
-    pub pass: Signed<Pass>,
+    pub pass: Signed<PeerCertificate>,
     /// The tracker's clock in Unix seconds. Passes are judged by it, never by a peer's own.
     pub now: u64,
     /// Where the tracker sees the daemon.
@@ -111,7 +115,7 @@ pub struct Revoked {
 
 impl Revoked {
     /// Whether `pass` is one of them.
-    pub fn voids(self, pass: &Pass) -> bool {
+    pub fn voids(self, pass: &PeerCertificate) -> bool {
         pass.role == self.role && pass.expires <= self.through
     }
 }
@@ -141,7 +145,7 @@ pub struct Pooled {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Publish {
     /// Signed by the sender.
-    pub listings: Vec<Signed<Listing>>,
+    pub listings: Vec<Signed<CatalogueEntry>>,
 }
 
 /// Takes the sender's paths out of the catalogue.
@@ -170,21 +174,21 @@ pub struct Found {
     /// The look-up's number.
     pub request: u32,
     /// `None` if the catalogue has no such path.
-    pub entry: Option<Entry>,
+    pub entry: Option<SignedEntry>,
 }
 
 /// A listing with the chain of signatures that leads to the tracker.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
+pub struct SignedEntry {
     /// Signed by the publisher.
-    pub listing: Signed<Listing>,
+    pub listing: Signed<CatalogueEntry>,
     /// The publisher's pass. It need not be current: a title outlives its origin.
-    pub publisher: Signed<Pass>,
+    pub publisher: Signed<PeerCertificate>,
 }
 
-impl Entry {
+impl SignedEntry {
     /// The listing, if it is valid and a publisher of this tracker signed it.
-    pub fn verify(&self, tracker: PeerId) -> Option<&Listing> {
+    pub fn verify(&self, tracker: PeerId) -> Option<&CatalogueEntry> {
         let pass = self.publisher.verify(tracker).filter(|pass| pass.role == Role::Publisher)?;
         self.listing.verify(pass.peer).filter(|listing| listing.is_valid())
     }
@@ -205,7 +209,7 @@ pub struct Listed {
     /// The request's number.
     pub request: u32,
     /// Fewer than [`MAX_LISTINGS`] at the catalogue's end.
-    pub listings: Vec<Listing>,
+    pub listings: Vec<CatalogueEntry>,
 }
 
 /// The sender watches or holds a title.
@@ -234,12 +238,12 @@ pub struct Leave {
 
 /// A helper asks for viewers to serve, of any title.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Canvass {
+pub struct HelperAnnounce {
     /// How many; 0 says that the helper has no room.
     pub wanted: u8,
 }
 
-/// Answers an [`Announce`] or a [`Canvass`].
+/// Answers an [`Announce`] or a [`HelperAnnounce`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Neighbours {
     /// The announced title; `None` for a canvass.
@@ -254,7 +258,7 @@ pub struct Contact {
     /// Who it is.
     pub peer: PeerId,
     /// The part that it plays.
-    pub kind: Kind,
+    pub kind: NodeKind,
     /// Where to dial it, best first.
     pub addresses: Vec<SocketAddr>,
 }

@@ -107,11 +107,11 @@ impl Role {
     pub const ALL: [Self; 3] = [Self::Viewer, Self::Publisher, Self::Portal];
 
     /// Whether a daemon of this kind may join with the role.
-    pub fn admits(self, kind: Kind) -> bool {
+    pub fn admits(self, kind: NodeKind) -> bool {
         match kind {
-            Kind::Viewer | Kind::Helper => self != Self::Portal,
-            Kind::Origin => self == Self::Publisher,
-            Kind::Portal => self == Self::Portal,
+            NodeKind::Viewer | NodeKind::Helper => self != Self::Portal,
+            NodeKind::Origin => self == Self::Publisher,
+            NodeKind::Portal => self == Self::Portal,
         }
     }
 }
@@ -129,7 +129,7 @@ impl fmt::Display for Role {
 /// The part that a daemon plays in the swarm.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum NodeKind {
     /// Watches, and serves the whole blocks that it has.
     Viewer,
     /// Keeps and serves a share of each block, without watching.
@@ -142,18 +142,18 @@ pub enum Kind {
 
 /// The tracker's short-lived word that a peer belongs to the swarm.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pass {
+pub struct PeerCertificate {
     /// Its holder.
     pub peer: PeerId,
     /// The role that the holder's ticket proved.
     pub role: Role,
     /// The part that the holder plays.
-    pub kind: Kind,
+    pub kind: NodeKind,
     /// Unix seconds on the tracker's clock.
     pub expires: u64,
 }
 
-impl Signable for Pass {
+impl Signable for PeerCertificate {
     const PURPOSE: &'static str = "pass";
 }
 
@@ -164,11 +164,16 @@ mod tests {
     #[test]
     fn a_signature_binds_the_signer_and_the_value() {
         let (tracker, stranger) = (Identity::from_seed([1; 32]), Identity::from_seed([2; 32]));
-        let pass = Pass { peer: stranger.id(), role: Role::Viewer, kind: Kind::Viewer, expires: 9 };
+        let pass = PeerCertificate {
+            peer: stranger.id(),
+            role: Role::Viewer,
+            kind: NodeKind::Viewer,
+            expires: 9,
+        };
         let mut signed = tracker.sign(pass);
         assert_eq!(signed.verify(tracker.id()), Some(&pass));
         assert_eq!(signed.verify(stranger.id()), None);
-        signed.value.kind = Kind::Origin;
+        signed.value.kind = NodeKind::Origin;
         assert_eq!(signed.verify(tracker.id()), None);
     }
 }

@@ -78,7 +78,7 @@ proptest! {
     #[test]
     fn a_valid_heads_blocks_cover_its_title(bytes: u64, shift in 0..64u32, symbols in 0..300u32) {
         let (bytes, root) = (bytes >> shift, Hash::of(b""));
-        let head = Head { bytes, block_symbols: symbols, duration_ms: 0, root };
+        let head = TitleInfo { bytes, block_symbols: symbols, duration_ms: 0, root };
         if head.is_valid() && bytes > 0 {
             prop_assert_eq!(head.block_at(bytes - 1), head.blocks() - 1);
             prop_assert_eq!(head.span(head.blocks() - 1).end, bytes);

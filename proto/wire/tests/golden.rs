@@ -6,7 +6,7 @@
 use bytes::BytesMut;
 use data_encoding::HEXLOWER;
 use proptest::{prelude::*, test_runner::RngSeed};
-use tributary_wire::{live::*, peer::*, pricing::*, push::*, reach::*, tracker::*, *};
+use tributary_wire::{live::*, nat::*, peer::*, pricing::*, push::*, tracker::*, *};
 
 fn manifest() -> Manifest {
     Manifest::new(1000, 16, 500, vec![BlockEntry { hash: Hash::of(b"block"), due_ms: 0 }]).unwrap()
@@ -16,11 +16,11 @@ fn key() -> Identity {
     Identity::from_seed([1; 32])
 }
 
-fn pass() -> Signed<Pass> {
-    key().sign(Pass {
+fn pass() -> Signed<PeerCertificate> {
+    key().sign(PeerCertificate {
         peer: key().id(),
         role: Role::Publisher,
-        kind: Kind::Origin,
+        kind: NodeKind::Origin,
         expires: 1_800_000_000,
     })
 }
@@ -30,10 +30,14 @@ fn between_neighbours() -> Vec<PeerMessage> {
     let (uplink_price, share_price, storage_price) = (Price(0.5), Price(0.25), Price(2.0));
     vec![
         Hello { pass: pass() }.into(),
-        Describe { head }.into(),
-        Want { title, cursors: vec![Cursor { playing: 1, next: 2, end: 300 }] }.into(),
-        Have { title, first_id: 65_536, runs: vec![Run { start: 1, end: 2, depth: Run::WHOLE }] }
-            .into(),
+        TitleAnnounce { head }.into(),
+        Interested { title, cursors: vec![ReadPosition { playing: 1, next: 2, end: 300 }] }.into(),
+        Have {
+            title,
+            first_id: 65_536,
+            runs: vec![HaveRange { start: 1, end: 2, depth: HaveRange::WHOLE }],
+        }
+        .into(),
         Fetching { title, block: 1 }.into(),
         PageRequest { title, index: 1 }.into(),
         manifest().page(0).unwrap().into(),
@@ -48,10 +52,10 @@ fn between_neighbours() -> Vec<PeerMessage> {
         }
         .into(),
         Cancel { grant: 1 }.into(),
-        Refuse { grant: 1 }.into(),
-        Drained { through: 1 }.into(),
-        Receipt { sent: 1, arrived: 2, least_delay: 3 }.into(),
-        Wrong { title, block: 1 }.into(),
+        Reject { grant: 1 }.into(),
+        QueueEmpty { through: 1 }.into(),
+        DelayFeedback { sent: 1, arrived: 2, least_delay: 3 }.into(),
+        CorruptBlock { title, block: 1 }.into(),
         Bid {
             title,
             media_rate: Rate(1.0),
@@ -70,23 +74,24 @@ fn between_neighbours() -> Vec<PeerMessage> {
             wants_receipts: true,
         }
         .into(),
-        Home { isp: Some(IspId::of("East")) }.into(),
+        IspAnnounce { isp: Some(IspId::of("East")) }.into(),
     ]
 }
 
 fn with_the_tracker() -> (Vec<ToTracker>, Vec<FromTracker>) {
     let (title, peer, address) =
         (manifest().head().id(), key().id(), "192.0.2.1:8471".parse().unwrap());
-    let listing = Listing { path: "a.ts".into(), head: *manifest().head(), offset: 1, bytes: 2 };
+    let listing =
+        CatalogueEntry { path: "a.ts".into(), head: *manifest().head(), offset: 1, bytes: 2 };
     let (isp, signed) = (Some(IspId(1)), key().sign(listing.clone()));
-    let placement = Placement {
+    let placement = NetworkLocation {
         isp,
         name: "east".into(),
         costs: vec![(IspId(2), Price(0.5))],
         foreign: Price(1.0),
     };
     let [a, b, c, d, e, f, g] = [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0].map(Rate);
-    let report = Report {
+    let report = UsageReport {
         media_rate: a,
         target: b,
         fed: c,
@@ -114,7 +119,7 @@ fn with_the_tracker() -> (Vec<ToTracker>, Vec<FromTracker>) {
         Join {
             role: Role::Viewer,
             secret: Secret([2; 16]),
-            kind: Kind::Helper,
+            kind: NodeKind::Helper,
             advertised: vec![address],
         }
         .into(),
@@ -133,9 +138,9 @@ fn with_the_tracker() -> (Vec<ToTracker>, Vec<FromTracker>) {
         }
         .into(),
         Leave { title }.into(),
-        Canvass { wanted: 1 }.into(),
+        HelperAnnounce { wanted: 1 }.into(),
         report.into(),
-        Pricing {
+        PriceUpdate {
             state: GoalState::Rationed,
             surcharge: Price(0.5),
             error: a,
@@ -144,20 +149,21 @@ fn with_the_tracker() -> (Vec<ToTracker>, Vec<FromTracker>) {
         }
         .into(),
         Located { members: vec![(peer, Some(16), placement.clone())] }.into(),
-        Remapped.into(),
+        MapChanged.into(),
     ];
     let from = vec![
         Welcome { pass: pass(), now: 1, seen_at: address }.into(),
-        Found { request: 1, entry: Some(Entry { listing: signed, publisher: pass() }) }.into(),
+        Found { request: 1, entry: Some(SignedEntry { listing: signed, publisher: pass() }) }
+            .into(),
         Listed { request: 1, listings: vec![listing] }.into(),
         Neighbours {
             title: Some(title),
-            contacts: vec![Contact { peer, kind: Kind::Viewer, addresses: vec![address] }],
+            contacts: vec![Contact { peer, kind: NodeKind::Viewer, addresses: vec![address] }],
         }
         .into(),
         placement.into(),
         prices.into(),
-        Round {
+        PriceRequest {
             slack: Number(0.5),
             lift: Number(1.0),
             planned: b,
@@ -175,12 +181,12 @@ fn with_the_tracker() -> (Vec<ToTracker>, Vec<FromTracker>) {
 fn about_reach_and_revocation() -> impl Iterator<Item = Vec<u8>> {
     let (token, addresses) = (7, vec!["[2001:db8::1]:9".parse().unwrap()]);
     let to: Vec<ToTracker> = vec![
-        Whereabouts { addresses: addresses.clone() }.into(),
-        Knock { peer: key().id(), token }.into(),
+        HostCandidates { addresses: addresses.clone() }.into(),
+        PunchRequest { peer: key().id(), token }.into(),
     ];
     let from: Vec<FromTracker> = vec![
-        Knocked { token, addresses: addresses.clone() }.into(),
-        Detour { token, addresses }.into(),
+        PunchNotify { token, addresses: addresses.clone() }.into(),
+        PeerCandidates { token, addresses }.into(),
         Revoked { role: Role::Viewer, through: 9 }.into(),
     ];
     frames(to).chain(frames(from))
@@ -188,7 +194,7 @@ fn about_reach_and_revocation() -> impl Iterator<Item = Vec<u8>> {
 
 fn contact() -> Contact {
     let addresses = vec!["192.0.2.1:9".parse().unwrap()];
-    Contact { peer: key().id(), kind: Kind::Viewer, addresses }
+    Contact { peer: key().id(), kind: NodeKind::Viewer, addresses }
 }
 
 fn about_broadcasts() -> impl Iterator<Item = Vec<u8>> {
@@ -196,20 +202,29 @@ fn about_broadcasts() -> impl Iterator<Item = Vec<u8>> {
     let ([a, b, c], group, period_ms) = ([1.0, 2.0, 3.0].map(Rate), 300, 100);
     let (weight, tally) = (Number(1.5), Some((5, 6)));
     let between: Vec<PeerMessage> = vec![
-        Pulse { group, next: 2, key: Some(1), rate: a, seasoned: 3, needs_origin: true, period_ms }
+        Heartbeat {
+            group,
+            next: 2,
+            key: Some(1),
+            rate: a,
+            seasoned: 3,
+            needs_origin: true,
+            period_ms,
+        }
+        .into(),
+        ReceiverReport { group, spare: a, pool: b, claim: c, weight, deaf: 4, tally, period_ms }
             .into(),
-        Share { group, spare: a, pool: b, claim: c, weight, deaf: 4, tally, period_ms }.into(),
-        Lack { group, generation: 1, held: 2, direct: false }.into(),
+        Nack { group, generation: 1, held: 2, direct: false }.into(),
     ];
     let to: Vec<ToTracker> = vec![
-        OnAir { name: name(), run: 7, room: room.clone(), rate: a, uplink: Some(b) }.into(),
-        Tune { name: name(), uplink: Some(a), avoid: Some(peer) }.into(),
-        TuneOut { name: name() }.into(),
+        PublishStream { name: name(), run: 7, room: room.clone(), rate: a, uplink: Some(b) }.into(),
+        Subscribe { name: name(), uplink: Some(a), avoid: Some(peer) }.into(),
+        Unsubscribe { name: name() }.into(),
     ];
     let (head, seats) = (contact(), vec![(1, contact())]);
     let from: Vec<FromTracker> = vec![
-        Airing { name: name(), source: Some(peer) }.into(),
-        Lineup {
+        StreamStatus { name: name(), source: Some(peer) }.into(),
+        GroupAssignment {
             group,
             name: name(),
             run: 7,
@@ -239,28 +254,31 @@ fn about_pushes() -> impl Iterator<Item = Vec<u8>> {
         ready: Some(flow),
         unreached: vec![6],
         accused: vec![9],
-        feeds: vec![Feed { parent: 7, rate: Rate(2.0), queue_ms: 8 }],
+        feeds: vec![ParentStats { parent: 7, rate: Rate(2.0), queue_ms: 8 }],
     };
-    let branches = vec![Branch { tree: 1, parent: Some(2), children: vec![3] }];
+    let branches = vec![TreePosition { tree: 1, parent: Some(2), children: vec![3] }];
     let between: Vec<PeerMessage> = vec![
         progress.into(),
         Route { title, flow, hosts: vec![(2, contact())], branches }.into(),
-        Tide { title, next: 1, lag_ms: 2, period_ms: 3 }.into(),
-        Pour { title, stripes: vec![Stripe { flow, tree: 1, block: 2, first_id: 3, count: 4 }] }
-            .into(),
+        SendProgress { title, next: 1, lag_ms: 2, period_ms: 3 }.into(),
+        SendOrder {
+            title,
+            stripes: vec![Stripe { flow, tree: 1, block: 2, first_id: 3, count: 4 }],
+        }
+        .into(),
     ];
-    let trunks = Trunks { links: vec![(IspId(1), IspId(2), Rate(3.0))] };
+    let trunks = LinkCapacities { links: vec![(IspId(1), IspId(2), Rate(3.0))] };
     let to: Vec<ToTracker> = vec![
-        Enlist { title, lead: Some(key().id()) }.into(),
+        JoinPush { title, lead: Some(key().id()) }.into(),
         trunks.clone().into(),
-        Stock { head }.into(),
+        Preload { head }.into(),
     ];
     let from: Vec<FromTracker> = vec![
-        Lead { title, origin: contact() }.into(),
-        Recruit { contact: contact() }.into(),
+        PushCoordinator { title, origin: contact() }.into(),
+        PushMember { contact: contact() }.into(),
         trunks.into(),
-        Stock { head }.into(),
-        Stocking { title, helpers: vec![key().id()] }.into(),
+        Preload { head }.into(),
+        PreloadAck { title, helpers: vec![key().id()] }.into(),
     ];
     frames(between).chain(frames(to)).chain(frames(from))
 }
@@ -273,9 +291,9 @@ fn about_several_machines() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn about_the_census() -> impl Iterator<Item = Vec<u8>> {
-    use tributary_wire::census::{Browse, Burden, Guide, RollCall, Vitals};
+    use tributary_wire::stats::{ListStreams, LoadStats, PeerStats, StatsRequest, StreamList};
 
-    let vitals = Vitals {
+    let vitals = PeerStats {
         seconds: Number(2.0),
         received: [1, 2, 3],
         sent: 4,
@@ -289,11 +307,13 @@ fn about_the_census() -> impl Iterator<Item = Vec<u8>> {
     };
     let to: Vec<ToTracker> = vec![
         vitals.into(),
-        Burden { load: Rate(1.0), goal: Some(Rate(2.0)), bound: None }.into(),
-        Browse { request: 1, after: "a".into() }.into(),
+        LoadStats { load: Rate(1.0), goal: Some(Rate(2.0)), bound: None }.into(),
+        ListStreams { request: 1, after: "a".into() }.into(),
     ];
-    let from: Vec<FromTracker> =
-        vec![RollCall.into(), Guide { request: 1, broadcasts: vec![("b".into(), 2)] }.into()];
+    let from: Vec<FromTracker> = vec![
+        StatsRequest.into(),
+        StreamList { request: 1, broadcasts: vec![("b".into(), 2)] }.into(),
+    ];
     frames(to).chain(frames(from))
 }
 

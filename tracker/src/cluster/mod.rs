@@ -1,19 +1,19 @@
 //! `--redis`: how a tracker joins the others of its deployment.
 
-mod charter;
-mod keeper;
-mod post;
+mod bus;
+mod config;
+mod config_sync;
 mod server;
 
 use std::{thread, time::Duration};
 
 use tokio::{sync::watch, task::spawn_blocking};
-use tributary_control::tracker::TrackerId;
 use tributary_daemon::{data_dir::DataDir, process::UsageError};
+use tributary_tracking::TrackerId;
 
-pub(crate) use self::post::Post;
+pub(crate) use self::bus::RedisBus;
 use self::{
-    keeper::Keeper,
+    config_sync::ConfigSync,
     server::{Fault, RETRY_PAUSE, Server},
 };
 use crate::tickets::Secrets;
@@ -33,7 +33,8 @@ impl Cluster {
         let server = self.0.clone();
         let enrol = move || {
             while !Secrets::exist(data.path()) {
-                let outcome = server.connect().and_then(|mut it| keeper::enrol(&mut it, &mut data));
+                let outcome =
+                    server.connect().and_then(|mut it| config_sync::enrol(&mut it, &mut data));
                 if tolerate_absence(&server, outcome)?.is_none() {
                     thread::sleep(RETRY_PAUSE);
                 }
@@ -43,32 +44,33 @@ impl Cluster {
         spawn_blocking(enrol).await?
     }
 
-    /// Writes tickets that name every tracker, keeps them so, and opens the post to the others.
+    /// Writes tickets that name every tracker, keeps them so, and opens the bus to the others.
     pub(crate) async fn join(
         self,
         data: &DataDir,
         own_addresses: Vec<String>,
         me: TrackerId,
-    ) -> anyhow::Result<Post> {
-        let keeper = Keeper { data: data.path().into(), identity: data.identity(), own_addresses };
+    ) -> anyhow::Result<RedisBus> {
+        let config_sync =
+            ConfigSync { data: data.path().into(), identity: data.identity(), own_addresses };
         let join = move || {
             let Self(server) = self;
-            let synced = server.connect().and_then(|mut redis| keeper.sync(&mut redis));
+            let synced = server.connect().and_then(|mut redis| config_sync.sync(&mut redis));
             let (named, addresses) = watch::channel(match tolerate_absence(&server, synced)? {
                 Some(addresses) => addresses,
-                None => keeper.update(None)?.addresses(),
+                None => config_sync.update(None)?.addresses(),
             });
-            let post = Post::open(&server, (keeper.identity.id(), me), addresses)?;
+            let bus = RedisBus::open(&server, (config_sync.identity.id(), me), addresses)?;
             server.keep_at("redis-charter", move |server| {
                 let mut redis = server.connect()?;
                 while !named.is_closed() {
                     thread::sleep(SYNC_PERIOD);
-                    let new = keeper.sync(&mut redis)?;
+                    let new = config_sync.sync(&mut redis)?;
                     named.send_if_modified(|old| std::mem::replace(old, new) != *old);
                 }
                 Ok(())
             })?;
-            Ok(post)
+            Ok(bus)
         };
         spawn_blocking(join).await?
     }

@@ -6,9 +6,9 @@ use std::{
 };
 
 use tracing::info;
-use tributary_transport::{ConnectionId, Farewell};
+use tributary_transport::{CloseCode, ConnectionId};
 use tributary_wire::{
-    Pass, PeerId, Role, Signed,
+    PeerCertificate, PeerId, Role, Signed,
     tracker::{Contact, FromTracker, Join, Revoked, Welcome},
 };
 
@@ -29,7 +29,7 @@ impl Service {
         peer: PeerId,
         remote: SocketAddr,
         join: Join,
-    ) -> Result<(), (Farewell, &'static str)> {
+    ) -> Result<(), (CloseCode, &'static str)> {
         let Join { role, secret, kind, advertised: mut addresses } = join;
         // The ticket may be newer than the last sweep.
         if !self.secrets.prove(role, secret) && self.rereads.allows(Instant::now()) {
@@ -37,17 +37,17 @@ impl Service {
         }
         if !self.secrets.prove(role, secret) {
             return Err((
-                Farewell::NotAdmitted,
+                CloseCode::NotAdmitted,
                 "it did not issue it, or has replaced it; take a new one from its tickets folder",
             ));
         }
         if !role.admits(kind) {
-            return Err((Farewell::NotAdmitted, "the ticket is for another role"));
+            return Err((CloseCode::NotAdmitted, "the ticket is for another role"));
         }
         if role == Role::Viewer && self.is_uninformed() {
             self.endpoint.close(
                 connection,
-                Farewell::Full,
+                CloseCode::Full,
                 "it has yet to hear from the other trackers",
             );
             self.forget(connection);
@@ -59,7 +59,7 @@ impl Service {
         if addresses.is_empty() {
             addresses.push(remote);
         }
-        let pass = self.issue(connection, remote, Pass { peer, role, kind, expires: 0 });
+        let pass = self.issue(connection, remote, PeerCertificate { peer, role, kind, expires: 0 });
         for &revoked in &self.revoked {
             self.endpoint.send(connection, &FromTracker::from(revoked));
         }
@@ -74,7 +74,7 @@ impl Service {
     pub(super) fn replace(&mut self, peer: PeerId) {
         if let Some(&old) = self.by_peer.get(&peer) {
             let words = "another daemon has joined with this identity; give each its own --data";
-            self.endpoint.close(old, Farewell::Duplicate, words);
+            self.endpoint.close(old, CloseCode::Duplicate, words);
             self.forget(old);
         }
     }
@@ -84,8 +84,7 @@ impl Service {
         for role in self.secrets.refresh() {
             info!("the {role} ticket is revoked");
             let dated = self.secrets.revocations().into_iter().find(|it| it.0 == role);
-            let agreed =
-                dated.filter(|_| self.post.is_some()).map(|it| self.revoked_at(role, it.1));
+            let agreed = dated.filter(|_| self.bus.is_some()).map(|it| self.revoked_at(role, it.1));
             let through = self.expiry(role).max(agreed.map_or(0, |agreed| agreed.through));
             let revoked = Revoked { role, through };
             self.revoked.retain(|older| older.role != role);
@@ -93,7 +92,7 @@ impl Service {
             for connection in self.by_peer.values().copied().collect::<Vec<_>>() {
                 let pass = self.callers.get(&connection).and_then(|caller| caller.pass);
                 if pass.is_some_and(|pass| pass.role == role) {
-                    self.refuse(connection, Farewell::NotAdmitted, "its ticket is revoked");
+                    self.refuse(connection, CloseCode::NotAdmitted, "its ticket is revoked");
                 } else {
                     self.endpoint.send(connection, &FromTracker::from(revoked));
                 }
@@ -107,7 +106,7 @@ impl Service {
     /// The passes that a revocation at this Unix time voids. Every tracker comes to the same ones,
     /// so that none voids what another issues for the new ticket.
     pub(super) fn revoked_at(&self, role: Role, at: u64) -> Revoked {
-        let spreading = if self.post.is_some() { SPREADING } else { SWEEP_PERIOD }.as_secs();
+        let spreading = if self.bus.is_some() { SPREADING } else { SWEEP_PERIOD }.as_secs();
         let at = at.min(self.unix_seconds() + spreading - SWEEP_PERIOD.as_secs());
         Revoked { role, through: at + PASS_SECONDS + spreading }
     }
@@ -123,9 +122,15 @@ impl Service {
     }
 
     /// Sends a caller a fresh copy of its pass.
-    fn issue(&mut self, connection: ConnectionId, seen_at: SocketAddr, pass: Pass) -> Signed<Pass> {
+    fn issue(
+        &mut self,
+        connection: ConnectionId,
+        seen_at: SocketAddr,
+        pass: PeerCertificate,
+    ) -> Signed<PeerCertificate> {
         let now = self.unix_seconds();
-        let signed = self.identity.sign(Pass { expires: self.expiry(pass.role), ..pass });
+        let signed =
+            self.identity.sign(PeerCertificate { expires: self.expiry(pass.role), ..pass });
         self.endpoint
             .send(connection, &FromTracker::from(Welcome { pass: signed.clone(), now, seen_at }));
         if let Some(caller) = self.callers.get_mut(&connection) {
@@ -143,7 +148,7 @@ impl Service {
         {
             match pass {
                 Some(pass) => drop(self.issue(connection, remote, pass)),
-                None => self.refuse(connection, Farewell::NotAdmitted, "no ticket was shown"),
+                None => self.refuse(connection, CloseCode::NotAdmitted, "no ticket was shown"),
             }
         }
     }

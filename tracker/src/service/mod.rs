@@ -1,7 +1,7 @@
 //! The tracker's network task: it hears callers, and drives the state machine.
 
 mod admission;
-mod knocks;
+mod punch_requests;
 mod sharing;
 
 use std::{
@@ -12,24 +12,24 @@ use std::{
 
 use tokio::sync::watch;
 use tracing::{debug, warn};
-use tributary_control::tracker::{Tracker, Violation};
 use tributary_daemon::{
     clock::Clock, data_dir::random_bytes, goal_log::GoalLog, process::Shutdown,
     rate_limit::RateLimit,
 };
-use tributary_transport::{ConnectionId, Endpoint, Event, Farewell};
+use tributary_tracking::{Tracker, Violation};
+use tributary_transport::{CloseCode, ConnectionId, Endpoint, Event};
 use tributary_wire::{
-    Frame, Identity, Message, Pass, PeerId, Role,
-    census::RollCall,
+    Frame, Identity, Message, PeerCertificate, PeerId, Role,
+    nat::MAX_OWN_ADDRESSES,
     pricing::ViewerGoal,
-    reach::MAX_OWN_ADDRESSES,
+    stats::StatsRequest,
     tracker::{FromTracker, Revoked, ToTracker},
 };
 
 use crate::{
-    census::Census,
-    cluster::Post,
+    cluster::RedisBus,
     location::Location,
+    stats::Stats,
     status::Registry,
     tickets::{Secrets, unix_seconds},
 };
@@ -39,8 +39,8 @@ const JOIN_PATIENCE: Duration = Duration::from_secs(5);
 const SWEEP_PERIOD: Duration = Duration::from_secs(2);
 /// What a viewer's ticket may send, each second and at once: twice what `peerd` allows itself.
 const MESSAGES: (u32, u32) = (2000, 20_000);
-/// The same for knocks, each of which has another daemon send packets. The excess is ignored.
-const KNOCKS: (u32, u32) = (50, 500);
+/// The same for punch requests, each of which has another daemon send packets. The excess is ignored.
+const PUNCH_REQUESTS: (u32, u32) = (50, 500);
 
 pub(crate) struct Service {
     endpoint: Endpoint,
@@ -55,8 +55,8 @@ pub(crate) struct Service {
     revoked: Vec<Revoked>,
     tracker: Tracker,
     /// Set if other trackers share the deployment.
-    post: Option<Post>,
-    census: Census,
+    bus: Option<RedisBus>,
+    stats: Stats,
     callers: HashMap<ConnectionId, Caller>,
     by_peer: HashMap<PeerId, ConnectionId>,
     registry: Arc<Registry>,
@@ -68,8 +68,8 @@ struct Caller {
     /// Whether it named the addresses to be dialled at.
     advertises: bool,
     messages: RateLimit,
-    knocks: RateLimit,
-    pass: Option<Pass>,
+    punch_requests: RateLimit,
+    pass: Option<PeerCertificate>,
     /// When to renew its pass, or to give up on it if it has none.
     due: Instant,
 }
@@ -92,8 +92,8 @@ impl Service {
             epoch: unix_seconds(),
             revoked: Vec::new(),
             tracker,
-            post: None,
-            census: Census::default(),
+            bus: None,
+            stats: Stats::default(),
             callers,
             by_peer,
             registry,
@@ -116,7 +116,7 @@ impl Service {
         }
         loop {
             let round = self.clock.instant(self.tracker.deadline());
-            let deadline = round.into_iter().chain(self.post.as_ref().map(|post| post.next)).min();
+            let deadline = round.into_iter().chain(self.bus.as_ref().map(|bus| bus.next)).min();
             tokio::select! {
                 () = self.endpoint.wait(deadline) => {}
                 () = &mut stopped => break,
@@ -125,7 +125,7 @@ impl Service {
                 self.handle(event);
                 self.send_answers();
             }
-            self.exchange_letters();
+            self.exchange_batches();
             if Instant::now() >= next_sweep {
                 next_sweep = Instant::now() + SWEEP_PERIOD;
                 self.sweep();
@@ -135,13 +135,13 @@ impl Service {
                     self.tracker.set_viewer_goal(*goal.borrow_and_update());
                 }
                 self.tracker.poll(self.clock.now());
-                let goals = self.tracker.attainment();
+                let goals = self.tracker.goals_status();
                 logs.iter_mut()
                     .zip([goals.origin_load, goals.isp_cost, goals.viewer_rate])
                     .for_each(|(log, state)| log.note(state));
                 self.registry.goals.send_replace(Some(goals));
                 self.registry.cluster.send_replace(self.tracker.cluster_status(self.clock.now()));
-                self.take_census();
+                self.take_stats();
             }
             self.send_answers();
             self.registry.paths.store(self.tracker.catalogue().paths() as u64, Relaxed);
@@ -151,14 +151,14 @@ impl Service {
         self.endpoint.close_all();
     }
 
-    fn take_census(&mut self) {
-        let Some((called, picture)) = self.census.poll(self.clock.now(), &self.tracker) else {
+    fn take_stats(&mut self) {
+        let Some((called, snapshot)) = self.stats.poll(self.clock.now(), &self.tracker) else {
             return;
         };
         for connection in called.iter().filter_map(|peer| self.by_peer.get(peer)) {
-            self.endpoint.send(*connection, &FromTracker::from(RollCall));
+            self.endpoint.send(*connection, &FromTracker::from(StatsRequest));
         }
-        self.registry.show(picture);
+        self.registry.show(snapshot);
     }
 
     fn send_answers(&mut self) {
@@ -177,15 +177,15 @@ impl Service {
                     location: Location { seen: remote, own: Vec::new() },
                     advertises: false,
                     messages: RateLimit::new(MESSAGES.0, MESSAGES.1),
-                    knocks: RateLimit::new(KNOCKS.0, KNOCKS.1),
+                    punch_requests: RateLimit::new(PUNCH_REQUESTS.0, PUNCH_REQUESTS.1),
                     pass: None,
                     due: Instant::now() + JOIN_PATIENCE,
                 };
                 self.callers.insert(connection, caller);
             }
             Event::Frame { connection, frame } => {
-                if let Err((farewell, words)) = self.hear(connection, &frame) {
-                    self.refuse(connection, farewell, words);
+                if let Err((code, words)) = self.hear(connection, &frame) {
+                    self.refuse(connection, code, words);
                 }
             }
             Event::Closed { connection, reason } => {
@@ -200,34 +200,34 @@ impl Service {
         &mut self,
         connection: ConnectionId,
         frame: &Frame,
-    ) -> Result<(), (Farewell, &'static str)> {
+    ) -> Result<(), (CloseCode, &'static str)> {
         self.follow(connection);
         let Some(caller) = self.callers.get_mut(&connection) else { return Ok(()) };
         self.registry.messages.fetch_add(1, Relaxed);
         let is_viewer = caller.pass.is_some_and(|pass| pass.role == Role::Viewer);
         if is_viewer && !caller.messages.allows(Instant::now()) {
-            return Err((Farewell::Violation, "a viewer may send 2,000 messages a second"));
+            return Err((CloseCode::Violation, "a viewer may send 2,000 messages a second"));
         }
         let (peer, seen) = (caller.peer, caller.location.seen);
         match (ToTracker::read(frame), caller.pass) {
-            (Err(_), _) => Err((Farewell::Violation, "a message is malformed")),
+            (Err(_), _) => Err((CloseCode::Violation, "a message is malformed")),
             (Ok(Some(ToTracker::Join(join))), None) => self.admit(connection, peer, seen, join),
-            (Ok(_), None) => Err((Farewell::NotAdmitted, "a ticket must come first")),
+            (Ok(_), None) => Err((CloseCode::NotAdmitted, "a ticket must come first")),
             (Ok(None), _) => Ok(()),
             (Ok(Some(ToTracker::Whereabouts(own))), _) => {
                 caller.location.own = own.addresses.into_iter().take(MAX_OWN_ADDRESSES).collect();
                 Ok(())
             }
-            (Ok(Some(ToTracker::Knock(knock))), _) => {
-                if caller.knocks.allows(Instant::now()) {
-                    self.handle_knock(connection, knock);
+            (Ok(Some(ToTracker::Knock(punch_request))), _) => {
+                if caller.punch_requests.allows(Instant::now()) {
+                    self.handle_punch_request(connection, punch_request);
                 }
                 Ok(())
             }
             (Ok(Some(message)), Some(pass)) => {
-                self.census.hear(pass.peer, pass.kind, &message);
+                self.stats.hear(pass.peer, pass.kind, &message);
                 let outcome = self.tracker.handle_message(self.clock.now(), pass.peer, message);
-                outcome.map_err(|Violation(words)| (Farewell::Violation, words))
+                outcome.map_err(|Violation(words)| (CloseCode::Violation, words))
             }
         }
     }
@@ -244,7 +244,7 @@ impl Service {
         }
     }
 
-    fn refuse(&mut self, connection: ConnectionId, farewell: Farewell, words: &str) {
+    fn refuse(&mut self, connection: ConnectionId, code: CloseCode, words: &str) {
         // A flood of strangers must not flood the log.
         let count = self.registry.refused.fetch_add(1, Relaxed) + 1;
         if let Some(caller) =
@@ -252,7 +252,7 @@ impl Service {
         {
             warn!("refused {}: {words}", caller.location.seen);
         }
-        self.endpoint.close(connection, farewell, words);
+        self.endpoint.close(connection, code, words);
         self.forget(connection);
     }
 

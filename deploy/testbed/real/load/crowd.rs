@@ -21,8 +21,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tributary_daemon::{data_dir::random_bytes, process::say, settings::read_ticket};
 use tributary_transport::{ConnectionId, Endpoint, Event};
 use tributary_wire::{
-    Hash, Identity, Kind, Message, Rate, Ticket, TitleId,
-    pricing::Report,
+    Hash, Identity, Message, NodeKind, Rate, Ticket, TitleId,
+    pricing::UsageReport,
     tracker::{Announce, FromTracker, Join, ToTracker},
 };
 
@@ -174,7 +174,7 @@ impl Peer {
 
     fn join(&mut self, connection: ConnectionId) {
         let Ticket { role, secret, .. } = self.crowd.ticket;
-        let join = Join { role, secret, kind: Kind::Viewer, advertised: Vec::new() };
+        let join = Join { role, secret, kind: NodeKind::Viewer, advertised: Vec::new() };
         self.endpoint.send(connection, &ToTracker::from(join));
     }
 
@@ -194,7 +194,7 @@ impl Peer {
     fn report(&mut self, connection: ConnectionId) {
         let rate = Rate(2e6);
         let (media_rate, target, fed, inflows) = (rate, rate, rate, vec![(None, rate)]);
-        let report = Report { media_rate, target, fed, inflows, ..Report::default() };
+        let report = UsageReport { media_rate, target, fed, inflows, ..UsageReport::default() };
         self.endpoint.send(connection, &ToTracker::from(report));
     }
 }

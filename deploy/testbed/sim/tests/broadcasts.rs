@@ -1,4 +1,4 @@
-use super::{LiveReport, Mishap, audited};
+use super::{Fault, LiveReport, audited};
 
 const AUDIENCE: &str = r#"seconds = 16
 [[group]]
@@ -12,8 +12,8 @@ tunes = "source"
 declared = false
 "#;
 
-fn broadcast(viewers: &str, mishaps: &[(u32, Mishap)]) -> LiveReport {
-    let report = audited(&format!("{AUDIENCE}{viewers}"), mishaps).live.unwrap();
+fn broadcast(viewers: &str, faults: &[(u32, Fault)]) -> LiveReport {
+    let report = audited(&format!("{AUDIENCE}{viewers}"), faults).live.unwrap();
     assert_eq!(report.altered_packets, 0);
     report
 }
@@ -57,11 +57,11 @@ fn the_origin_relays_only_what_viewers_cannot() {
 #[test]
 fn a_relay_can_neither_alter_the_stream_nor_hold_it_up() {
     // It takes a few seconds to find a liar that is there from the start.
-    for mishap in [Mishap::Lies, Mishap::Withholds] {
-        let report = broadcast("count = 6\nuplink = \"1200kbit\"", &[(3, mishap)]);
+    for fault in [Fault::Lies, Fault::Withholds] {
+        let report = broadcast("count = 6\nuplink = \"1200kbit\"", &[(3, fault)]);
         assert!(
             report.lost_share < 0.06 && report.delay_p95_ms.unwrap() < 1000,
-            "{mishap:?}: {:?}",
+            "{fault:?}: {:?}",
             report.lines()
         );
     }

@@ -3,7 +3,7 @@ mod pushes;
 
 use tributary_daemon::text::TomlFile;
 
-use super::{Mishap, Simulation};
+use super::{Fault, Simulation};
 use crate::{
     report::{LiveReport, Report},
     run::{Engine, play},
@@ -33,12 +33,12 @@ fn simulate(extra: &str, seed: u64) -> Report {
 }
 
 /// Runs a scenario with its symbols followed, in which these peers ail from the start.
-fn audited(scenario: &str, mishaps: &[(u32, Mishap)]) -> Report {
+fn audited(scenario: &str, faults: &[(u32, Fault)]) -> Report {
     let file = TomlFile::from_text("test.toml", scenario);
     let plan = Scenario::read("test", &file).unwrap().plan(1);
     let mut simulation = Simulation::new(&plan).unwrap();
     simulation.start_audit();
-    mishaps.iter().for_each(|&(peer, mishap)| simulation.afflict(peer, mishap));
+    faults.iter().for_each(|&(peer, fault)| simulation.afflict(peer, fault));
     let record = play(&plan, &mut simulation, |_| Ok(())).unwrap();
     assert_eq!(simulation.breaches(), [""; 0]);
     let report = Report::new(&plan, Engine::Sim, record);

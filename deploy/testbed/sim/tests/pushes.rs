@@ -1,4 +1,4 @@
-use super::{Mishap, Report, audited};
+use super::{Fault, Report, audited};
 
 const PUSH: &str = r#"seconds = 90
 portal = true
@@ -16,8 +16,8 @@ uplink = "3mbit"
 title = "release"
 "#;
 
-fn push(more: &str, mishaps: &[(u32, Mishap)]) -> Report {
-    let report = audited(&format!("{PUSH}{more}"), mishaps);
+fn push(more: &str, faults: &[(u32, Fault)]) -> Report {
+    let report = audited(&format!("{PUSH}{more}"), faults);
     assert!(report.downloads.iter().all(|it| it.unfinished == 0), "{:?}", report.downloads);
     report
 }
@@ -58,11 +58,11 @@ fn a_push_outlives_its_tracker_and_a_restart_of_its_lead() {
 
 #[test]
 fn hosts_that_lie_withhold_or_cannot_connect_are_worked_around() {
-    use Mishap::*;
-    for mishaps in
+    use Fault::*;
+    for faults in
         [&[(3, Lies)][..], &[(3, Withholds)], &[1, 2, 3, 4].map(|it| (it, RouterIsClosed))]
     {
-        assert_within(3.0, &push("", mishaps));
+        assert_within(3.0, &push("", faults));
     }
 }
 

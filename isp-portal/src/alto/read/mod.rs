@@ -6,7 +6,7 @@ mod document;
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use tributary_control::goals::Goal;
+use tributary_control::pricing::Goal;
 use tributary_daemon::text::FileError;
 
 pub(crate) use self::document::Document;

@@ -17,7 +17,7 @@ use super::{
     index_page, wait,
 };
 use crate::library::{
-    root::Stamp,
+    root::FileVersion,
     source::is_outage,
     walk::{Files, MAX_ENTRIES, Warnings},
 };
@@ -31,7 +31,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'
 /// One folder of a web server.
 #[derive(Default)]
 struct Folder {
-    files: Vec<(Path, Stamp)>,
+    files: Vec<(Path, FileVersion)>,
     folders: Vec<Path>,
 }
 
@@ -127,7 +127,9 @@ impl Remote {
             let Some(path) = path.filter(|path| self.path_of(path).is_some()) else { continue };
             match entry.version {
                 _ if entry.is_folder => folder.folders.push(path),
-                Some((bytes, date)) => folder.files.push((path, Stamp::remote(bytes, 0, &date))),
+                Some((bytes, date)) => {
+                    folder.files.push((path, FileVersion::remote(bytes, 0, &date)))
+                }
                 None => unknown.push(path),
             }
         }
@@ -179,7 +181,7 @@ fn skip_refused<T>(
     }
 }
 
-pub(super) fn stamp(object: &ObjectMeta) -> Stamp {
+pub(super) fn stamp(object: &ObjectMeta) -> FileVersion {
     let modified = object.last_modified.timestamp().max(0) as u64;
-    Stamp::remote(object.size, modified, object.e_tag.as_deref().unwrap_or_default())
+    FileVersion::remote(object.size, modified, object.e_tag.as_deref().unwrap_or_default())
 }

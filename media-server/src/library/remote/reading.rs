@@ -7,9 +7,10 @@ use std::{
 
 use futures_util::TryStreamExt;
 use object_store::{GetOptions, path::Path};
+use tributary_media::probe::Seekable;
 
 use super::{Remote, client::ForObject, listing::stamp, wait};
-use crate::library::{probe::Seekable, root::Stamp, source::changed};
+use crate::library::{root::FileVersion, source::changed};
 
 /// Hashing goes straight through an object, so few large requests serve it best...
 const HASHING_BYTES: u64 = 8 << 20;
@@ -17,7 +18,7 @@ const HASHING_BYTES: u64 = 8 << 20;
 const PROBING_BYTES: u64 = 64 << 10;
 
 /// A path in the library, and the version that was listed.
-pub(super) type Object<'a> = (&'a str, Stamp);
+pub(super) type Object<'a> = (&'a str, FileVersion);
 
 /// What one reader has fetched beyond its last read. By default it fetches nothing extra.
 #[derive(Default)]
@@ -25,7 +26,7 @@ pub(in crate::library) struct ReadAhead {
     least_bytes: u64,
     path: String,
     /// What the first answer said. A listing may spell the same version differently.
-    version: Option<Stamp>,
+    version: Option<FileVersion>,
     start: u64,
     bytes: Vec<u8>,
 }
@@ -94,7 +95,7 @@ impl Remote {
         failure.map_or(Ok(seen), Err)
     }
 
-    fn fetch(&self, object: Object, range: Range<u64>) -> io::Result<(Vec<u8>, Stamp)> {
+    fn fetch(&self, object: Object, range: Range<u64>) -> io::Result<(Vec<u8>, FileVersion)> {
         if !self.spool.has(object) {
             let mut bytes = Vec::with_capacity(range.end.saturating_sub(range.start) as usize);
             match self.download(object, Some(range.clone()), &mut bytes) {
@@ -111,7 +112,7 @@ impl Remote {
         (path, listed): Object,
         range: Option<Range<u64>>,
         into: &mut dyn Write,
-    ) -> io::Result<Stamp> {
+    ) -> io::Result<FileVersion> {
         let location =
             Path::parse(format!("{}/{path}", self.address.prefix)).map_err(io::Error::other)?;
         let bytes =

@@ -11,7 +11,7 @@ use std::{
 };
 
 use super::reading::Object;
-use crate::library::root::Stamp;
+use crate::library::root::FileVersion;
 
 /// A larger object is kept alone.
 const MAX_BYTES: u64 = 8 << 30;
@@ -19,12 +19,12 @@ const MAX_BYTES: u64 = 8 << 30;
 const MAX_COPIES: usize = 256;
 
 /// Empty until its first reader has fetched it, while the others wait.
-type Slot = Arc<Mutex<Option<(File, Stamp)>>>;
+type Slot = Arc<Mutex<Option<(File, FileVersion)>>>;
 
 pub(super) struct Spool {
     folder: PathBuf,
     /// The one used longest ago first.
-    slots: Mutex<VecDeque<(String, Stamp, Slot)>>,
+    slots: Mutex<VecDeque<(String, FileVersion, Slot)>>,
     warning: Once,
 }
 
@@ -42,8 +42,8 @@ impl Spool {
         &self,
         object: Object,
         range: Range<u64>,
-        fill: impl FnOnce(&mut File) -> io::Result<Stamp>,
-    ) -> io::Result<(Vec<u8>, Stamp)> {
+        fill: impl FnOnce(&mut File) -> io::Result<FileVersion>,
+    ) -> io::Result<(Vec<u8>, FileVersion)> {
         self.warning.call_once(|| {
             tracing::warn!(
                 "the library's server ignores ranges, so whole files are copied into {} to be \
@@ -99,7 +99,7 @@ mod tests {
         for (path, tag) in
             [("a", "1"), ("b", "1"), ("a", "1"), ("c", "1"), ("a", "1"), ("b", "1"), ("b", "2")]
         {
-            let stamp = Stamp::remote(MAX_BYTES / 2, 0, tag);
+            let stamp = FileVersion::remote(MAX_BYTES / 2, 0, tag);
             let fill = |file: &mut File| {
                 made += path;
                 write!(file, "{path}{tag}").map(|()| stamp)

@@ -92,11 +92,11 @@ fn a_file_that_changes_while_it_is_hashed_gets_no_manifest() {
     site.write("film", pattern(600_000));
     let root = Source::Folder(Root::new(&site.film(""), &site.index()).unwrap().into());
     let files = root.list(&mut Default::default()).unwrap();
-    let recipe = recipe::plan(&root, &files, &mut Default::default()).unwrap().remove(0);
-    let mut hashing = hashing::Hashing::start(&root, &recipe).unwrap();
-    assert!(hashing.step(&root, &recipe).unwrap().is_none());
+    let layout = layout::plan(&root, &files, &mut Default::default()).unwrap().remove(0);
+    let mut hashing = hashing::Hashing::start(&root, &layout).unwrap();
+    assert!(hashing.step(&root, &layout).unwrap().is_none());
     site.write("film", pattern(600_001));
-    assert!(hashing.step(&root, &recipe).is_err());
+    assert!(hashing.step(&root, &layout).is_err());
 }
 
 #[test]

@@ -3,12 +3,12 @@
 use std::{collections::VecDeque, mem};
 
 use bytes::Bytes;
-
-use crate::live::{
-    Excerpt,
+use tributary_media::ts::{
     packet::{Packet, Stamp, packets},
     programme::Programme,
 };
+
+use crate::live::TsChunk;
 
 /// A little under a second, so that 24 frames at 24.1 a second make a segment too.
 const MIN_SECONDS: f64 = 0.95;
@@ -83,20 +83,20 @@ impl Segmenter {
         }
     }
 
-    pub(super) fn push(&mut self, excerpt: &Excerpt) {
-        if excerpt.follows_gap {
+    pub(super) fn push(&mut self, ts_chunk: &TsChunk) {
+        if ts_chunk.follows_gap {
             self.interrupt();
         }
-        if let Some(tables) = &excerpt.tables {
+        if let Some(tables) = &ts_chunk.tables {
             packets(tables).for_each(|packet| self.programme.observe(packet));
             if let Some(draft) = &mut self.draft {
-                draft.key = Some((draft.bytes.len(), excerpt.preface()));
+                draft.key = Some((draft.bytes.len(), ts_chunk.preface()));
             } else {
-                let (bytes, is_discontinuous) = (excerpt.preface().into(), self.has_segments());
+                let (bytes, is_discontinuous) = (ts_chunk.preface().into(), self.has_segments());
                 self.draft = Some(Draft { bytes, is_discontinuous, ..Draft::default() });
             }
         }
-        packets(&excerpt.packets).for_each(|packet| self.append(packet));
+        packets(&ts_chunk.packets).for_each(|packet| self.append(packet));
     }
 
     /// Ends the segment under way. The next starts at a key frame, after a discontinuity.

@@ -15,11 +15,11 @@ use tokio::{
 };
 
 use super::{
-    Refusal, Tuner,
+    Refusal, StreamSource,
     hls::Segmenter,
     ring::{Cursor, Ring},
 };
-use crate::live::Excerpt;
+use crate::live::TsChunk;
 
 /// A playlist's end is shown for three target durations, and at least this long, so that every
 /// player sees it. After that, a request tunes afresh.
@@ -77,7 +77,7 @@ impl Channel {
 type Shared = watch::Sender<Channel>;
 
 pub(super) struct Hub<T> {
-    tuner: T,
+    stream_source: T,
     limits: Limits,
     /// A name may be here again with a broadcast that has ended, for its last segments.
     channels: Mutex<Vec<(String, Shared)>>,
@@ -106,11 +106,11 @@ impl Player {
     }
 }
 
-impl<T: Tuner> Hub<T> {
-    pub(super) fn new(tuner: T, limits: Limits) -> Arc<Self> {
+impl<T: StreamSource> Hub<T> {
+    pub(super) fn new(stream_source: T, limits: Limits) -> Arc<Self> {
         let seats = Arc::new(Semaphore::new(limits.players));
         let (channels, next_sequence) = Default::default();
-        Arc::new(Self { tuner, limits, channels, seats, next_sequence })
+        Arc::new(Self { stream_source, limits, channels, seats, next_sequence })
     }
 
     pub(super) async fn play(self: &Arc<Self>, name: &str) -> Result<Player, Refusal> {
@@ -190,7 +190,7 @@ impl<T: Tuner> Hub<T> {
             let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             let first = date.as_secs().max(self.next_sequence.load(Ordering::Relaxed));
             let mut segmenter = Segmenter::new(date.as_micros() as u64, first);
-            channel.ring.excerpts().for_each(|excerpt| segmenter.push(excerpt));
+            channel.ring.ts_chunks().for_each(|ts_chunk| segmenter.push(ts_chunk));
             if channel.ended.is_some() {
                 segmenter.end();
             } else if !channel.ring.is_decodable() {
@@ -205,11 +205,11 @@ impl<T: Tuner> Hub<T> {
     /// The life of one subscription.
     async fn run(self: Arc<Self>, name: String, shared: Shared) {
         let late = || Refusal::Unavailable("the broadcast does not answer; try again".into());
-        let tuned = timeout(self.limits.patience, self.tuner.tune(name)).await;
+        let tuned = timeout(self.limits.patience, self.stream_source.tune(name)).await;
         match tuned.unwrap_or_else(|_| Err(late())) {
-            Ok(excerpts) => {
+            Ok(ts_chunks) => {
                 shared.send_modify(|channel| channel.tuned = Some(Ok(())));
-                self.relay(excerpts, &shared).await;
+                self.relay(ts_chunks, &shared).await;
             }
             Err(refusal) => {
                 self.channels().retain(|entry| !entry.1.same_channel(&shared));
@@ -227,16 +227,16 @@ impl<T: Tuner> Hub<T> {
     }
 
     /// Returns when the broadcast ends, or nobody wants it any more.
-    async fn relay(&self, mut excerpts: mpsc::Receiver<Excerpt>, shared: &Shared) {
+    async fn relay(&self, mut ts_chunks: mpsc::Receiver<TsChunk>, shared: &Shared) {
         let mut checks = interval(self.limits.linger / 4);
         let mut last_played = Instant::now();
         loop {
             tokio::select! {
-                excerpt = excerpts.recv() => {
-                    let Some(excerpt) = excerpt else { return };
+                ts_chunk = ts_chunks.recv() => {
+                    let Some(ts_chunk) = ts_chunk else { return };
                     shared.send_modify(|channel| {
-                        channel.ring.push(Instant::now(), &excerpt);
-                        self.update_hls(channel, |segmenter| segmenter.push(&excerpt));
+                        channel.ring.push(Instant::now(), &ts_chunk);
+                        self.update_hls(channel, |segmenter| segmenter.push(&ts_chunk));
                     });
                 }
                 _ = checks.tick() => if self.close_if_idle(shared, &mut last_played) { return },

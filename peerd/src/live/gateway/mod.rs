@@ -21,7 +21,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::sync::mpsc;
 
 use self::hub::{Hub, Limits};
-use super::Excerpt;
+use super::TsChunk;
 
 const TRANSPORT_STREAM: &str = "video/mp2t";
 const PLAYLIST: &str = "application/vnd.apple.mpegurl";
@@ -38,28 +38,28 @@ pub(crate) enum Refusal {
 }
 
 /// Where the gateway gets broadcasts.
-pub(crate) trait Tuner: Clone + Send + Sync + 'static {
+pub(crate) trait StreamSource: Clone + Send + Sync + 'static {
     /// The broadcast from its last key frame on. The channel closes when it ends; dropping it
     /// tunes out.
     fn tune(
         &self,
         name: String,
-    ) -> impl Future<Output = Result<mpsc::Receiver<Excerpt>, Refusal>> + Send;
+    ) -> impl Future<Output = Result<mpsc::Receiver<TsChunk>, Refusal>> + Send;
 }
 
 /// Everything under `/live/`.
-pub(crate) fn routes(tuner: impl Tuner) -> Router {
-    routes_within(tuner, Limits::default())
+pub(crate) fn routes(stream_source: impl StreamSource) -> Router {
+    routes_within(stream_source, Limits::default())
 }
 
-fn routes_within<T: Tuner>(tuner: T, limits: Limits) -> Router {
+fn routes_within<T: StreamSource>(stream_source: T, limits: Limits) -> Router {
     Router::new()
         .route("/live/{name}", get(broadcast::<T>))
         .route("/live/{name}/{segment}", get(segment::<T>))
-        .with_state(Hub::new(tuner, limits))
+        .with_state(Hub::new(stream_source, limits))
 }
 
-async fn broadcast<T: Tuner>(
+async fn broadcast<T: StreamSource>(
     State(hub): State<Arc<Hub<T>>>,
     Path(file): Path<String>,
 ) -> Result<Response, Refusal> {
@@ -78,7 +78,7 @@ async fn broadcast<T: Tuner>(
     })
 }
 
-async fn segment<T: Tuner>(
+async fn segment<T: StreamSource>(
     State(hub): State<Arc<Hub<T>>>,
     Path((name, file)): Path<(String, String)>,
 ) -> Response {

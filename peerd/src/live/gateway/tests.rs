@@ -7,7 +7,7 @@ use super::{
 };
 use crate::live::{
     samples::{Muxer, frame_times, joined},
-    tests::FakeTuner,
+    tests::FakeSource,
 };
 
 fn drain(ring: &Ring, cursor: &mut Cursor) -> Vec<u8> {
@@ -24,7 +24,7 @@ fn a_stalled_player_skips_to_the_latest_key_frame_while_another_misses_nothing()
     let (mut steady, mut stalled) = (Cursor::default(), Cursor::default());
     for second in 0..10 {
         let group = muxer.group(25);
-        group.iter().for_each(|excerpt| ring.push(start + Duration::from_secs(second), excerpt));
+        group.iter().for_each(|ts_chunk| ring.push(start + Duration::from_secs(second), ts_chunk));
         assert_eq!(drain(&ring, &mut steady), joined(&group));
         if second % 9 == 0 {
             assert_eq!(drain(&ring, &mut stalled), joined(&group));
@@ -35,14 +35,14 @@ fn a_stalled_player_skips_to_the_latest_key_frame_while_another_misses_nothing()
 #[test]
 fn after_a_gap_players_wait_for_a_key_frame() {
     let (mut ring, mut muxer, mut cursor) = (Ring::default(), Muxer::new(0, 2), Cursor::default());
-    let mut excerpts = [muxer.group(5), muxer.group(5)].concat();
-    excerpts[2].follows_gap = true;
+    let mut ts_chunks = [muxer.group(5), muxer.group(5)].concat();
+    ts_chunks[2].follows_gap = true;
     let mut played = Vec::new();
-    for excerpt in &excerpts {
-        ring.push(Instant::now(), excerpt);
+    for ts_chunk in &ts_chunks {
+        ring.push(Instant::now(), ts_chunk);
         played.extend(drain(&ring, &mut cursor));
     }
-    assert_eq!(played, [joined(&excerpts[..2]), joined(&excerpts[5..])].concat());
+    assert_eq!(played, [joined(&ts_chunks[..2]), joined(&ts_chunks[5..])].concat());
 }
 
 #[test]
@@ -51,12 +51,12 @@ fn memory_is_bounded_when_key_frames_stop_coming() {
         (Ring::default(), Segmenter::new(1, 0), Muxer::new(0, 2000));
     let mut cursor = Cursor::default();
     for frame in 0..250 {
-        let excerpt = muxer.excerpt(frame == 0);
-        ring.push(Instant::now(), &excerpt);
-        hls.push(&excerpt);
-        assert!(ring.read(&mut cursor) == Some(excerpt.packets));
+        let ts_chunk = muxer.ts_chunk(frame == 0);
+        ring.push(Instant::now(), &ts_chunk);
+        hls.push(&ts_chunk);
+        assert!(ring.read(&mut cursor) == Some(ts_chunk.packets));
     }
-    assert!(ring.excerpts().map(|kept| kept.packets.len()).sum::<usize>() <= ring::MAX_BYTES);
+    assert!(ring.ts_chunks().map(|kept| kept.packets.len()).sum::<usize>() <= ring::MAX_BYTES);
     assert!(ring.read(&mut Cursor::default()).is_none());
     let kept = (0..hls.next_sequence()).filter_map(|n| hls.segment(&format!("1-{n}.ts")));
     let bytes: usize = kept.map(|segment| segment.len()).sum();
@@ -66,8 +66,8 @@ fn memory_is_bounded_when_key_frames_stop_coming() {
 #[test]
 fn segments_start_at_key_frames_and_are_timed_across_the_wrap() {
     let (mut hls, mut muxer) = (Segmenter::new(1, 70), Muxer::new((1 << 33) - 50_000, 2));
-    let excerpts = [75, 10, 10, 10, 25, 5].map(|frames| muxer.group(frames)).concat();
-    excerpts.iter().for_each(|excerpt| hls.push(excerpt));
+    let ts_chunks = [75, 10, 10, 10, 25, 5].map(|frames| muxer.group(frames)).concat();
+    ts_chunks.iter().for_each(|ts_chunk| hls.push(ts_chunk));
     hls.end();
     let playlist = hls.playlist("show");
     assert_eq!(
@@ -77,22 +77,22 @@ fn segments_start_at_key_frames_and_are_timed_across_the_wrap() {
          show/1-71.ts\n#EXTINF:1.000,\nshow/1-72.ts\n#EXTINF:0.200,\nshow/1-73.ts\n#EXT-X-ENDLIST\n"
     );
     let segments: Vec<_> = files(&playlist).iter().map(|file| hls.segment(file).unwrap()).collect();
-    assert_eq!(segments.concat(), joined(&excerpts));
+    assert_eq!(segments.concat(), joined(&ts_chunks));
     assert_eq!(frame_times(&segments[0]).len(), 75);
 }
 
 #[test]
 fn the_target_duration_holds_when_key_frames_become_rare() {
     let (mut hls, mut muxer) = (Segmenter::new(1, 0), Muxer::new(0, 1));
-    let excerpts = [25, 150, 25].map(|frames| muxer.group(frames)).concat();
-    excerpts.iter().for_each(|excerpt| hls.push(excerpt));
+    let ts_chunks = [25, 150, 25].map(|frames| muxer.group(frames)).concat();
+    ts_chunks.iter().for_each(|ts_chunk| hls.push(ts_chunk));
     hls.end();
     let playlist = hls.playlist("show");
     assert!(playlist.contains("TARGETDURATION:2\n"), "{playlist}");
     let lengths = Vec::from_iter(playlist.lines().filter_map(|it| it.strip_prefix("#EXTINF:")));
     assert_eq!(lengths, ["1.000,", "2.480,", "2.480,", "1.040,", "1.000,"]);
     let played = files(&playlist).into_iter().flat_map(|file| hls.segment(file).unwrap());
-    assert_eq!(frame_times(&Vec::from_iter(played)), frame_times(&joined(&excerpts)));
+    assert_eq!(frame_times(&Vec::from_iter(played)), frame_times(&joined(&ts_chunks)));
 }
 
 #[test]
@@ -102,9 +102,9 @@ fn the_window_slides_and_counts_the_discontinuities_that_leave_it() {
         if group == 5 {
             muxer.time = muxer.time.plus(-9_000_000);
         }
-        let mut excerpts = muxer.group(if group == 0 { 50 } else { 25 });
-        excerpts[9].follows_gap = group == 2;
-        excerpts.iter().for_each(|excerpt| hls.push(excerpt));
+        let mut ts_chunks = muxer.group(if group == 0 { 50 } else { 25 });
+        ts_chunks[9].follows_gap = group == 2;
+        ts_chunks.iter().for_each(|ts_chunk| hls.push(ts_chunk));
         if group == 7 {
             assert_eq!(hls.playlist("show").matches("#EXT-X-DISCONTINUITY\n").count(), 2);
         }
@@ -117,11 +117,11 @@ fn the_window_slides_and_counts_the_discontinuities_that_leave_it() {
 
 #[tokio::test]
 async fn players_share_a_subscription_that_is_dropped_after_the_last() {
-    let tuner = FakeTuner::default();
+    let stream_source = FakeSource::default();
     let limits = Limits { linger: Duration::from_millis(20), ..Limits::default() };
-    let (hub, source) = (Hub::new(tuner.clone(), limits), tuner.offer("show"));
+    let (hub, source) = (Hub::new(stream_source.clone(), limits), stream_source.offer("show"));
     let mut players = [hub.play("show").await.unwrap(), hub.play("show").await.unwrap()];
-    let key = Muxer::new(0, 2).excerpt(true);
+    let key = Muxer::new(0, 2).ts_chunk(true);
     source.send(key.clone()).await.unwrap();
     for player in &mut players {
         assert_eq!(player.read().await.unwrap(), key.packets);
@@ -133,9 +133,9 @@ async fn players_share_a_subscription_that_is_dropped_after_the_last() {
 
 #[tokio::test]
 async fn names_and_players_beyond_the_limits_are_refused_with_the_reason() {
-    let tuner = FakeTuner::default();
-    let hub = Hub::new(tuner.clone(), Limits { names: 1, players: 2, ..Limits::default() });
-    let _sources = [tuner.offer("one"), tuner.offer("two")];
+    let stream_source = FakeSource::default();
+    let hub = Hub::new(stream_source.clone(), Limits { names: 1, players: 2, ..Limits::default() });
+    let _sources = [stream_source.offer("one"), stream_source.offer("two")];
     let reason = async |name| format!("{:?}", hub.play(name).await.err());
     let _first = hub.play("one").await.unwrap();
     assert!(reason("two").await.contains("at most 1 broadcasts"));
@@ -145,12 +145,13 @@ async fn names_and_players_beyond_the_limits_are_refused_with_the_reason() {
 
 #[tokio::test]
 async fn an_ended_broadcast_ends_its_responses_and_can_be_tuned_afresh() {
-    let (tuner, mut muxer) = (FakeTuner::default(), Muxer::new(0, 1));
-    let (hub, source) = (Hub::new(tuner.clone(), Limits::default()), tuner.offer("show"));
+    let (stream_source, mut muxer) = (FakeSource::default(), Muxer::new(0, 1));
+    let (hub, source) =
+        (Hub::new(stream_source.clone(), Limits::default()), stream_source.offer("show"));
     let mut player = hub.play("show").await.unwrap();
     let feed = async {
-        for excerpt in [muxer.group(25), muxer.group(25)].concat() {
-            source.send(excerpt).await.unwrap();
+        for ts_chunk in [muxer.group(25), muxer.group(25)].concat() {
+            source.send(ts_chunk).await.unwrap();
         }
     };
     let running = tokio::join!(hub.playlist("show", "show"), feed).0.unwrap();
@@ -160,7 +161,7 @@ async fn an_ended_broadcast_ends_its_responses_and_can_be_tuned_afresh() {
     assert_eq!(hub.play("show").await.err(), Some(Refusal::Unknown));
     assert!(hub.playlist("show", "show").await.unwrap().ends_with("#EXT-X-ENDLIST\n"));
 
-    let (source, key) = (tuner.offer("show"), muxer.excerpt(true));
+    let (source, key) = (stream_source.offer("show"), muxer.ts_chunk(true));
     source.send(key.clone()).await.unwrap();
     assert_eq!(hub.play("show").await.unwrap().read().await.unwrap(), key.packets);
     assert!(hub.segment("show", files(&running)[0]).is_some());

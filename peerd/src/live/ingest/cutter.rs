@@ -1,13 +1,14 @@
-//! Cuts runs of packets into excerpts, so that every key frame starts one.
+//! Cuts runs of packets into chunks, so that every key frame starts one.
 
 use std::mem;
 
-use super::framer::Run;
-use crate::live::{
-    Excerpt,
+use tributary_media::ts::{
     packet::{PACKET_BYTES, Packet, Stamp, packets},
     programme::Programme,
 };
+
+use super::framer::Run;
+use crate::live::TsChunk;
 
 /// Sound can start at any frame, but every start point costs a copy of the tables.
 const SOUND_START_SECONDS: f64 = 0.5;
@@ -23,16 +24,16 @@ impl Cutter {
         &self.programme
     }
 
-    pub(super) fn cut(&mut self, run: Run) -> Vec<Excerpt> {
+    pub(super) fn cut(&mut self, run: Run) -> Vec<TsChunk> {
         let Run { packets: bytes, mut follows_gap } = run;
         if follows_gap {
             self.last_start = None;
         }
-        let mut excerpts = Vec::new();
+        let mut ts_chunks = Vec::new();
         let mut emit = |from, to, tables| {
             if from < to {
                 let follows_gap = mem::take(&mut follows_gap);
-                excerpts.push(Excerpt { packets: bytes.slice(from..to), tables, follows_gap });
+                ts_chunks.push(TsChunk { packets: bytes.slice(from..to), tables, follows_gap });
             }
         };
         let (mut start, mut tables, mut media_end) = (0, None, 0);
@@ -47,7 +48,7 @@ impl Cutter {
             }
         }
         emit(start, bytes.len(), tables);
-        excerpts
+        ts_chunks
     }
 
     fn is_start_point(&mut self, packet: Packet) -> bool {

@@ -7,9 +7,9 @@ use std::{
 };
 
 use bytes::{Buf, Bytes, BytesMut};
+use tributary_media::ts::packet::{PACKET_BYTES, SYNC};
 
-use super::foreign::{self, Foreign};
-use crate::live::packet::{PACKET_BYTES, SYNC};
+use super::unsupported::{self, UnsupportedFormat};
 
 /// Packet headers in a row that chance does not explain.
 const SYNC_RUN: usize = 4;
@@ -34,10 +34,10 @@ pub(super) struct Framer {
 }
 
 impl Framer {
-    pub(super) fn push(&mut self, bytes: &[u8]) -> Result<Vec<Run>, Foreign> {
+    pub(super) fn push(&mut self, bytes: &[u8]) -> Result<Vec<Run>, UnsupportedFormat> {
         self.pending.extend_from_slice(bytes);
         if !self.has_started {
-            foreign::by_signature(&self.pending).map_or(Ok(()), Err)?;
+            unsupported::by_signature(&self.pending).map_or(Ok(()), Err)?;
         }
         let mut runs = Vec::new();
         while self.is_locked || self.hunt()? {
@@ -56,21 +56,21 @@ impl Framer {
     }
 
     /// The verdict on an input that has ended.
-    pub(super) fn finish(&self) -> Result<(), Foreign> {
+    pub(super) fn finish(&self) -> Result<(), UnsupportedFormat> {
         if self.has_started {
             return Ok(());
         }
-        Err(foreign::by_content(&self.pending, true).unwrap_or(Foreign::Unknown))
+        Err(unsupported::by_content(&self.pending, true).unwrap_or(UnsupportedFormat::Unknown))
     }
 
     /// Skips to the next packet, if there is one yet.
-    fn hunt(&mut self) -> Result<bool, Foreign> {
+    fn hunt(&mut self) -> Result<bool, UnsupportedFormat> {
         if let Some(at) = first_packet(&self.pending, SYNC_RUN) {
             self.pending.advance(at);
             (self.is_locked, self.has_started) = (true, true);
         } else if self.has_started {
             self.pending.advance(self.pending.len().saturating_sub(SYNC_RUN * PACKET_BYTES));
-        } else if let Some(foreign) = foreign::by_content(&self.pending, false) {
+        } else if let Some(foreign) = unsupported::by_content(&self.pending, false) {
             return Err(foreign);
         }
         Ok(self.is_locked)
@@ -112,7 +112,7 @@ impl DatagramFramer {
         now: Instant,
         from: SocketAddr,
         datagram: &[u8],
-    ) -> Result<Vec<Run>, Foreign> {
+    ) -> Result<Vec<Run>, UnsupportedFormat> {
         let has_packets = || first_packet(datagram, 2).is_some_and(|at| at < PACKET_BYTES);
         if self.sender != Some(from) {
             let is_taken = self.last_packet.is_some_and(|last| now < last + SENDER_PATIENCE);
@@ -135,11 +135,11 @@ impl DatagramFramer {
         Ok(runs)
     }
 
-    fn frame(&mut self, datagram: &[u8]) -> Result<Vec<Run>, Foreign> {
+    fn frame(&mut self, datagram: &[u8]) -> Result<Vec<Run>, UnsupportedFormat> {
         if !self.framer.has_started
-            && foreign::are_rtp(&mem::replace(&mut self.previous, datagram.to_vec()), datagram)
+            && unsupported::are_rtp(&mem::replace(&mut self.previous, datagram.to_vec()), datagram)
         {
-            return Err(Foreign::Rtp);
+            return Err(UnsupportedFormat::Rtp);
         }
         self.framer.push(datagram)
     }

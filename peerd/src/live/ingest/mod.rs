@@ -1,7 +1,6 @@
-//! A broadcast's source side: from the encoder's bytes to excerpts of the rendition on air.
+//! A broadcast's source side: from the encoder's bytes to chunks of the rendition on air.
 
 mod cutter;
-mod foreign;
 mod framer;
 mod input;
 mod pacer;
@@ -11,6 +10,7 @@ mod splicer;
 mod switcher;
 #[cfg(test)]
 mod tests;
+mod unsupported;
 
 use std::time::Instant;
 
@@ -31,7 +31,7 @@ use self::{
     reader::Chunks,
     switcher::Switcher,
 };
-use super::Excerpt;
+use super::TsChunk;
 
 const MAX_INPUTS: usize = 16;
 const QUEUED_EVENTS: usize = 64;
@@ -46,7 +46,7 @@ pub(crate) struct Rendition {
 }
 
 enum Event {
-    Excerpt(Excerpt, Option<Rate>),
+    Excerpt(TsChunk, Option<Rate>),
     Fault(anyhow::Error),
     End,
 }
@@ -85,10 +85,10 @@ impl Ingest {
     }
 
     /// The next packets, or `None` once every input has ended. Cancel-safe.
-    pub(crate) async fn next(&mut self) -> anyhow::Result<Option<Excerpt>> {
+    pub(crate) async fn next(&mut self) -> anyhow::Result<Option<TsChunk>> {
         loop {
-            if let Some(excerpt) = self.switcher.poll_excerpt() {
-                return Ok(Some(excerpt));
+            if let Some(ts_chunk) = self.switcher.poll_ts_chunk() {
+                return Ok(Some(ts_chunk));
             }
             let event = match self.switcher.deadline() {
                 Some(deadline) => timeout_at(deadline.into(), self.events.recv()).await,
@@ -117,9 +117,9 @@ impl Ingest {
 
     fn handle(&mut self, index: usize, event: Event) -> anyhow::Result<()> {
         match event {
-            Event::Excerpt(excerpt, rate) => {
+            Event::Excerpt(ts_chunk, rate) => {
                 let allowed = *self.allowed.borrow();
-                self.switcher.handle_excerpt(Instant::now(), (index, rate), excerpt, allowed);
+                self.switcher.handle_ts_chunk(Instant::now(), (index, rate), ts_chunk, allowed);
             }
             Event::End => self.switcher.handle_end(index),
             Event::Fault(fault) => {
@@ -166,9 +166,9 @@ impl Feed {
                     }
                 },
             };
-            for excerpt in runs.into_iter().flat_map(|run| cutter.cut(run)) {
+            for ts_chunk in runs.into_iter().flat_map(|run| cutter.cut(run)) {
                 let now = Instant::now();
-                for (due, part) in pacer.schedule(now, excerpt) {
+                for (due, part) in pacer.schedule(now, ts_chunk) {
                     // Even a timer that is already due can take a millisecond.
                     if due > now {
                         sleep_until(due.into()).await;

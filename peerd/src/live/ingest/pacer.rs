@@ -6,12 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tributary_media::ts::packet::{PACKET_BYTES, Packet, Stamp, packets};
 use tributary_wire::Rate;
 
-use crate::live::{
-    Excerpt,
-    packet::{PACKET_BYTES, Packet, Stamp, packets},
-};
+use crate::live::TsChunk;
 
 /// How far input may run ahead, which covers a live encoder's bursts.
 const LEAD_SECONDS: f64 = 1.0;
@@ -51,8 +49,8 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    /// The excerpt in parts, each with the time at which it may go on.
-    pub(super) fn schedule(&mut self, now: Instant, mut rest: Excerpt) -> Vec<(Instant, Excerpt)> {
+    /// The chunk in parts, each with the time at which it may go on.
+    pub(super) fn schedule(&mut self, now: Instant, mut rest: TsChunk) -> Vec<(Instant, TsChunk)> {
         let bytes = rest.packets.clone();
         let (mut parts, mut start, mut due) = (Vec::new(), 0, None);
         for (index, packet) in packets(&bytes).enumerate() {
@@ -61,7 +59,7 @@ impl Pacer {
             if let Some(due) = due.replace(next).filter(|&due| due < next) {
                 let packets = rest.packets.split_to(index * PACKET_BYTES - start);
                 let (tables, follows_gap) = (rest.tables.take(), mem::take(&mut rest.follows_gap));
-                parts.push((due, Excerpt { packets, tables, follows_gap }));
+                parts.push((due, TsChunk { packets, tables, follows_gap }));
                 start = index * PACKET_BYTES;
             }
         }

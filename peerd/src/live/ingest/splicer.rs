@@ -3,12 +3,10 @@
 use std::{collections::BTreeMap, mem};
 
 use bytes::Bytes;
+use tributary_media::ts::packet::{NULL_PID, PACKET_BYTES, Packet, Stamp, packets};
 
 use super::{cutter::Cutter, framer::Run};
-use crate::live::{
-    Excerpt,
-    packet::{NULL_PID, PACKET_BYTES, Packet, Stamp, packets},
-};
+use crate::live::TsChunk;
 
 /// A rendition that is no further ahead than this shares the clock, and keeps its times.
 const MAX_SKIP_TICKS: i64 = Stamp::TICKS_PER_SECOND / 2;
@@ -60,10 +58,10 @@ pub(super) struct Splicer {
 }
 
 impl Splicer {
-    /// Goes over to the rendition whose key frame starts `excerpt`.
-    pub(super) fn switch(&mut self, excerpt: &Excerpt) -> Vec<Excerpt> {
+    /// Goes over to the rendition whose key frame starts `ts_chunk`.
+    pub(super) fn switch(&mut self, ts_chunk: &TsChunk) -> Vec<TsChunk> {
         let is_change = !self.tracks.is_empty();
-        let first = packets(&excerpt.packets).find_map(|packet| Progress::advance(None, packet));
+        let first = packets(&ts_chunk.packets).find_map(|packet| Progress::advance(None, packet));
         if let Some((sent, first)) = self.lead.zip(first) {
             let by_decoding = sent.decoded.ticks_since(first.decoded);
             let least = by_decoding.max(sent.shown.ticks_since(first.shown)) + sent.step;
@@ -74,32 +72,32 @@ impl Splicer {
         }
         self.tracks.values_mut().for_each(|track| track.counter_shift = None);
         self.owes_discontinuity = is_change;
-        self.rewrite(&excerpt.opening(), is_change)
+        self.rewrite(&ts_chunk.opening(), is_change)
     }
 
     /// Carries on with the same rendition.
-    pub(super) fn pass(&mut self, excerpt: &Excerpt) -> Vec<Excerpt> {
-        self.rewrite(&excerpt.packets, excerpt.follows_gap)
+    pub(super) fn pass(&mut self, ts_chunk: &TsChunk) -> Vec<TsChunk> {
+        self.rewrite(&ts_chunk.packets, ts_chunk.follows_gap)
     }
 
-    /// The offset in `excerpt`, of the rendition on air, of the first frame that is `wanted`.
+    /// The offset in `ts_chunk`, of the rendition on air, of the first frame that is `wanted`.
     pub(super) fn find_frame(
         &self,
-        excerpt: &Excerpt,
+        ts_chunk: &TsChunk,
         wanted: impl Fn(Packet) -> bool,
     ) -> Option<usize> {
         let programme = self.cutter.programme();
-        let index = packets(&excerpt.packets).position(|p| programme.starts_frame(p) && wanted(p));
+        let index = packets(&ts_chunk.packets).position(|p| programme.starts_frame(p) && wanted(p));
         index.map(|index| index * PACKET_BYTES)
     }
 
-    fn rewrite(&mut self, bytes: &[u8], follows_gap: bool) -> Vec<Excerpt> {
+    fn rewrite(&mut self, bytes: &[u8], follows_gap: bool) -> Vec<TsChunk> {
         let output: Bytes = packets(bytes).filter_map(|p| self.restamp(p)).flatten().collect();
-        let excerpts = self.cutter.cut(Run { packets: output.clone(), follows_gap });
+        let ts_chunks = self.cutter.cut(Run { packets: output.clone(), follows_gap });
         for packet in packets(&output).filter(|&p| self.cutter.programme().starts_frame(p)) {
             self.lead = Progress::advance(self.lead, packet).or(self.lead);
         }
-        excerpts
+        ts_chunks
     }
 
     fn restamp(&mut self, packet: Packet) -> Option<[u8; PACKET_BYTES]> {

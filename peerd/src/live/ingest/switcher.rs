@@ -5,13 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tributary_media::ts::packet::{Packet, packets};
 use tributary_wire::Rate;
 
 use super::{selector::Selector, splicer::Splicer};
-use crate::live::{
-    Excerpt,
-    packet::{Packet, packets},
-};
+use crate::live::TsChunk;
 
 /// The longest that one rendition waits for the other at a switch. Nothing waits at other times.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -23,7 +21,7 @@ const CATCH_UP_SECONDS: f64 = 0.2;
 /// one has the same key frame; the new one waits for the old one to finish its frame.
 struct Held {
     rendition: usize,
-    excerpts: Vec<Excerpt>,
+    ts_chunks: Vec<TsChunk>,
     bytes: usize,
     until: Instant,
 }
@@ -34,7 +32,7 @@ pub(super) struct Switcher {
     splicer: Option<Splicer>,
     on_air: Option<usize>,
     held: Option<Held>,
-    output: VecDeque<Excerpt>,
+    output: VecDeque<TsChunk>,
 }
 
 impl Switcher {
@@ -56,7 +54,7 @@ impl Switcher {
         self.selector.rate(rendition)
     }
 
-    pub(super) fn poll_excerpt(&mut self) -> Option<Excerpt> {
+    pub(super) fn poll_ts_chunk(&mut self) -> Option<TsChunk> {
         self.output.pop_front()
     }
 
@@ -65,38 +63,38 @@ impl Switcher {
         self.held.as_ref().map(|held| held.until)
     }
 
-    /// Takes an excerpt of `rendition`, whose measured rate is `rate`.
-    pub(super) fn handle_excerpt(
+    /// Takes a chunk of `rendition`, whose measured rate is `rate`.
+    pub(super) fn handle_ts_chunk(
         &mut self,
         now: Instant,
         (rendition, rate): (usize, Option<Rate>),
-        excerpt: Excerpt,
+        ts_chunk: TsChunk,
         allowed: Option<Rate>,
     ) {
         self.selector.hear(now, rendition, rate);
         if self.splicer.is_none() {
             self.on_air = Some(rendition);
-            return self.output.push_back(excerpt);
+            return self.output.push_back(ts_chunk);
         }
         let chosen = self.selector.choose(now, self.on_air, allowed);
         let is_chosen = chosen.is_none_or(|chosen| chosen == rendition);
-        let is_key = excerpt.tables.is_some();
+        let is_key = ts_chunk.tables.is_some();
         let waiting = self.held.as_ref().map(|held| held.rendition);
         if waiting == Some(rendition) {
-            self.hold(now, rendition, excerpt);
+            self.hold(now, rendition, ts_chunk);
         } else if self.on_air == Some(rendition) {
             match waiting {
-                Some(_) => self.finish_frame(excerpt),
-                None if is_key && !is_chosen => self.hold(now, rendition, excerpt),
-                None => self.send(rendition, &excerpt),
+                Some(_) => self.finish_frame(ts_chunk),
+                None if is_key && !is_chosen => self.hold(now, rendition, ts_chunk),
+                None => self.send(rendition, &ts_chunk),
             }
         } else if is_key && is_chosen {
             let is_old_sending = self.on_air.is_some_and(|old| self.selector.is_sending(now, old));
             if is_old_sending && waiting != self.on_air {
-                self.hold(now, rendition, excerpt);
+                self.hold(now, rendition, ts_chunk);
             } else {
                 self.held = None;
-                self.send(rendition, &excerpt);
+                self.send(rendition, &ts_chunk);
             }
         }
     }
@@ -109,40 +107,40 @@ impl Switcher {
     /// Stops waiting, and sends what was held.
     pub(super) fn release(&mut self) {
         if let Some(held) = self.held.take() {
-            held.excerpts.iter().for_each(|excerpt| self.send(held.rendition, excerpt));
+            held.ts_chunks.iter().for_each(|ts_chunk| self.send(held.rendition, ts_chunk));
         }
     }
 
-    fn hold(&mut self, now: Instant, rendition: usize, excerpt: Excerpt) {
+    fn hold(&mut self, now: Instant, rendition: usize, ts_chunk: TsChunk) {
         let before = self.held.take().filter(|held| held.rendition == rendition);
-        let fresh = Held { rendition, excerpts: Vec::new(), bytes: 0, until: now + PATIENCE };
+        let fresh = Held { rendition, ts_chunks: Vec::new(), bytes: 0, until: now + PATIENCE };
         let held = self.held.insert(before.unwrap_or(fresh));
-        held.bytes += excerpt.packets.len();
-        held.excerpts.push(excerpt);
+        held.bytes += ts_chunk.packets.len();
+        held.ts_chunks.push(ts_chunk);
         if held.bytes > MAX_HELD_BYTES || now >= held.until {
             self.release();
         }
     }
 
     /// Sends the old rendition up to the frame that the new one replaces.
-    fn finish_frame(&mut self, mut excerpt: Excerpt) {
+    fn finish_frame(&mut self, mut ts_chunk: TsChunk) {
         let Some(splicer) = &mut self.splicer else { return };
-        let key = self.held.as_ref().and_then(|held| held.excerpts.first());
+        let key = self.held.as_ref().and_then(|held| held.ts_chunks.first());
         let key_time = key.and_then(|key| packets(&key.packets).find_map(Packet::decoding_time));
-        let end = splicer.find_frame(&excerpt, |packet| {
+        let end = splicer.find_frame(&ts_chunk, |packet| {
             let behind = key_time.zip(packet.decoding_time()).map(|(a, b)| a.seconds_since(b));
             !behind.is_some_and(|behind| behind > 0.0 && behind <= CATCH_UP_SECONDS)
         });
-        excerpt.packets.truncate(end.unwrap_or(usize::MAX));
-        self.output.extend(splicer.pass(&excerpt));
+        ts_chunk.packets.truncate(end.unwrap_or(usize::MAX));
+        self.output.extend(splicer.pass(&ts_chunk));
         if end.is_some() {
             self.release();
         }
     }
 
-    fn send(&mut self, rendition: usize, excerpt: &Excerpt) {
+    fn send(&mut self, rendition: usize, ts_chunk: &TsChunk) {
         let Some(splicer) = &mut self.splicer else { return };
         let is_same = self.on_air.replace(rendition) == Some(rendition);
-        self.output.extend(if is_same { splicer.pass(excerpt) } else { splicer.switch(excerpt) });
+        self.output.extend(if is_same { splicer.pass(ts_chunk) } else { splicer.switch(ts_chunk) });
     }
 }

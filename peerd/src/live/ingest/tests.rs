@@ -1,16 +1,14 @@
 use std::{net::SocketAddr, time::Duration};
 
 use proptest::{prelude::*, test_runner::RngSeed};
+use tributary_media::ts::packet::{PACKET_BYTES, SYNC, packets};
 
-use super::{foreign::Foreign, framer::Run, selector::Selector, *};
-use crate::live::{
-    packet::{PACKET_BYTES, SYNC, packets},
-    samples::{FRAME_TICKS, KEY, Muxer, PMT, VIDEO, frame_times, joined},
-};
+use super::{framer::Run, selector::Selector, unsupported::UnsupportedFormat, *};
+use crate::live::samples::{FRAME_TICKS, KEY, Muxer, PMT, VIDEO, frame_times, joined};
 
 const FRAME: Duration = Duration::from_millis(40);
 
-fn cut(cutter: &mut Cutter, bytes: Vec<u8>) -> Vec<Excerpt> {
+fn cut(cutter: &mut Cutter, bytes: Vec<u8>) -> Vec<TsChunk> {
     cutter.cut(Run { packets: bytes.into(), follows_gap: false })
 }
 
@@ -54,7 +52,7 @@ fn other_formats_are_refused_by_name() {
         let refusal = framer.push(&bytes).and_then(|_| framer.finish()).unwrap_err().to_string();
         assert!(refusal.contains(name) && refusal.contains("-f mpegts"), "{refusal}");
     }
-    assert_eq!(Framer::default().push(&[0; 70_000]).unwrap_err(), Foreign::Unknown);
+    assert_eq!(Framer::default().push(&[0; 70_000]).unwrap_err(), UnsupportedFormat::Unknown);
 }
 
 #[test]
@@ -106,10 +104,10 @@ fn key_frames_are_found_in_each_coding_as_the_tables_change() {
         (muxer.stream_type, muxer.padding) = (stream_type, padding);
         let (before, tables) = (muxer.frame(&[]), muxer.tables());
         let frames = [key, other].map(|code| muxer.frame(&[0, 0, 1, code])).concat();
-        let excerpts = cut(&mut cutter, [&before[..], &tables, &frames].concat());
-        assert_eq!(excerpts.len(), 2);
-        assert_eq!(excerpts[1].packets, [&tables[..], &frames].concat());
-        assert_eq!(excerpts[1].tables.as_deref(), Some(&tables[..]));
+        let ts_chunks = cut(&mut cutter, [&before[..], &tables, &frames].concat());
+        assert_eq!(ts_chunks.len(), 2);
+        assert_eq!(ts_chunks[1].packets, [&tables[..], &frames].concat());
+        assert_eq!(ts_chunks[1].tables.as_deref(), Some(&tables[..]));
     }
     let mut flagged = muxer.frame(&[]);
     flagged[5] |= 0x40;
@@ -132,15 +130,15 @@ fn tables_are_sent_once_wherever_the_reads_divide_them() {
 fn sound_alone_can_be_joined_about_twice_a_second() {
     let mut muxer = Muxer::new(0, 1);
     muxer.stream_type = 0x0f;
-    let excerpts = cut(&mut Cutter::default(), joined(&muxer.group(100)));
-    assert_eq!(excerpts.iter().filter(|excerpt| excerpt.tables.is_some()).count(), 8);
+    let ts_chunks = cut(&mut Cutter::default(), joined(&muxer.group(100)));
+    assert_eq!(ts_chunks.iter().filter(|ts_chunk| ts_chunk.tables.is_some()).count(), 8);
 }
 
 #[test]
 fn a_file_is_slowed_to_its_clock_across_the_wrap() {
     let (now, mut pacer) = (Instant::now(), Pacer::default());
     let bytes = joined(&Muxer::new((1 << 33) - 90_000, 10).group(126));
-    let whole = Excerpt { packets: bytes.clone().into(), tables: None, follows_gap: false };
+    let whole = TsChunk { packets: bytes.clone().into(), tables: None, follows_gap: false };
     let (times, parts): (Vec<_>, Vec<_>) = pacer.schedule(now, whole).into_iter().unzip();
     assert_eq!(joined(&parts), bytes);
     assert!(times[0] == now && (25..=26).contains(&frame_times(&parts[0].packets).len()));
@@ -157,7 +155,7 @@ fn a_live_encoder_is_never_delayed_by_drift_a_stall_or_a_splice() {
         if frame == 2000 {
             muxer.time = muxer.time.plus(90_000 * 3600);
         }
-        assert!(pacer.schedule(now, muxer.excerpt(false)).iter().all(|part| part.0 == now));
+        assert!(pacer.schedule(now, muxer.ts_chunk(false)).iter().all(|part| part.0 == now));
     }
 }
 
@@ -193,13 +191,13 @@ fn switches_keep_frames_whole_and_counters_and_times_unbroken() {
         for frame in 0..100 {
             let allowed = (25..65).contains(&frame).then_some(Rate(1.5e6));
             for index in order {
-                let excerpt = muxers[index].excerpt(frame % 10 == 0);
+                let ts_chunk = muxers[index].ts_chunk(frame % 10 == 0);
                 let rate = Some(Rate([1e6, 2e6][index])).filter(|_| frame > 5);
-                switcher.handle_excerpt(start + FRAME * frame, (index, rate), excerpt, allowed);
+                switcher.handle_ts_chunk(start + FRAME * frame, (index, rate), ts_chunk, allowed);
             }
-            output.extend(std::iter::from_fn(|| switcher.poll_excerpt()));
+            output.extend(std::iter::from_fn(|| switcher.poll_ts_chunk()));
         }
-        let changes: Vec<_> = output.iter().filter(|excerpt| excerpt.follows_gap).collect();
+        let changes: Vec<_> = output.iter().filter(|ts_chunk| ts_chunk.follows_gap).collect();
         assert_eq!(changes.len(), 2 + order[1]);
         assert!(changes.iter().all(|key| key.tables.is_some() && key.preface().is_empty()));
         let bytes = joined(&output);
@@ -224,9 +222,9 @@ proptest! {
         let stream = joined(&[muxer.group(4), muxer.group(4), muxer.group(4)].concat());
         let (mut framer, mut cutter) = (Framer::default(), Cutter::default());
         let runs = stream[skip..].chunks(size).flat_map(|read| framer.push(read).unwrap());
-        let excerpts: Vec<_> = runs.flat_map(|run| cutter.cut(run)).collect();
-        prop_assert_eq!(&joined(&excerpts), &stream[skip.next_multiple_of(188)..]);
-        let keys = excerpts.iter().filter(|excerpt| excerpt.tables.is_some()).count();
+        let ts_chunks: Vec<_> = runs.flat_map(|run| cutter.cut(run)).collect();
+        prop_assert_eq!(&joined(&ts_chunks), &stream[skip.next_multiple_of(188)..]);
+        let keys = ts_chunks.iter().filter(|ts_chunk| ts_chunk.tables.is_some()).count();
         prop_assert_eq!(keys, if skip == 0 { 3 } else { 2 });
     }
 
@@ -238,12 +236,12 @@ proptest! {
         let mut stream = joined(&(0..20).flat_map(|_| muxer.group(1)).collect::<Vec<_>>());
         damage.iter().for_each(|&(packet, at, byte)| stream[packet * PACKET_BYTES + at] = byte);
         let (now, mut pacer, mut switcher) = (Instant::now(), Pacer::default(), Switcher::new(2));
-        let excerpts = cut(&mut Cutter::default(), stream.clone());
-        prop_assert_eq!(joined(&excerpts), stream);
-        for (_, part) in excerpts.into_iter().flat_map(|excerpt| pacer.schedule(now, excerpt)) {
-            switcher.handle_excerpt(now, (0, None), part, None);
+        let ts_chunks = cut(&mut Cutter::default(), stream.clone());
+        prop_assert_eq!(joined(&ts_chunks), stream);
+        for (_, part) in ts_chunks.into_iter().flat_map(|ts_chunk| pacer.schedule(now, ts_chunk)) {
+            switcher.handle_ts_chunk(now, (0, None), part, None);
         }
-        let output = joined(&std::iter::from_fn(|| switcher.poll_excerpt()).collect::<Vec<_>>());
+        let output = joined(&std::iter::from_fn(|| switcher.poll_ts_chunk()).collect::<Vec<_>>());
         prop_assert!(output.chunks(PACKET_BYTES).all(|p| p.len() == PACKET_BYTES && p[0] == SYNC));
     }
 }

@@ -1,8 +1,8 @@
 //! One group of an audience, as each of those in it knows it.
 
 use tributary_wire::{
-    Kind, PeerId,
-    live::{Lineup, VIEWER_SEATS},
+    NodeKind, PeerId,
+    live::{GROUP_VIEWERS, GroupAssignment},
     tracker::Contact,
 };
 
@@ -20,38 +20,39 @@ pub(super) mod tree {
 
 #[derive(Debug)]
 pub(super) struct Group {
-    pub(super) lineup: Lineup,
+    pub(super) assignment: GroupAssignment,
 }
 
 impl Group {
     /// `None` if the tracker's word is out of bounds.
-    pub(super) fn new(lineup: Lineup) -> Option<Self> {
-        let fits = lineup.seats.len() <= 32 && lineup.seats.iter().all(|seat| seat.0 < 32);
-        fits.then_some(Self { lineup })
+    pub(super) fn new(assignment: GroupAssignment) -> Option<Self> {
+        let fits =
+            assignment.seats.len() <= 32 && assignment.seats.iter().all(|member| member.0 < 32);
+        fits.then_some(Self { assignment })
     }
 
     pub(super) fn id(&self) -> u32 {
-        self.lineup.group
+        self.assignment.group
     }
 
-    pub(super) fn head(&self) -> PeerId {
-        self.lineup.head.peer
+    pub(super) fn root(&self) -> PeerId {
+        self.assignment.head.peer
     }
 
-    pub(super) fn seats(&self) -> impl Iterator<Item = (u8, &Contact)> {
-        self.lineup.seats.iter().map(|(seat, contact)| (*seat, contact))
+    pub(super) fn members(&self) -> impl Iterator<Item = (u8, &Contact)> {
+        self.assignment.seats.iter().map(|(member, contact)| (*member, contact))
     }
 
-    pub(super) fn seat_of(&self, peer: PeerId) -> Option<u8> {
-        self.seats().find(|(_, contact)| contact.peer == peer).map(|(seat, _)| seat)
+    pub(super) fn member_index(&self, peer: PeerId) -> Option<u8> {
+        self.members().find(|(_, contact)| contact.peer == peer).map(|(member, _)| member)
     }
 
     pub(super) fn includes(&self, peer: PeerId) -> bool {
-        peer == self.head() || self.seat_of(peer).is_some()
+        peer == self.root() || self.member_index(peer).is_some()
     }
 
-    pub(super) fn is_origin(&self, seat: u8) -> bool {
-        self.seats().any(|(other, contact)| other == seat && contact.kind == Kind::Origin)
+    pub(super) fn is_origin(&self, member: u8) -> bool {
+        self.members().any(|(other, contact)| other == member && contact.kind == NodeKind::Origin)
     }
 
     /// The viewers to which there is a link.
@@ -59,15 +60,15 @@ impl Group {
         &'a self,
         links: &'a TreeLinks,
     ) -> impl Iterator<Item = (u8, LinkId)> + 'a {
-        let viewers = self.seats().filter(|&(seat, _)| watches(seat));
-        viewers.filter_map(|(seat, contact)| Some((seat, links.link(contact.peer)?)))
+        let viewers = self.members().filter(|&(member, _)| watches(member));
+        viewers.filter_map(|(member, contact)| Some((member, links.link(contact.peer)?)))
     }
 }
 
-pub(super) fn watches(seat: u8) -> bool {
-    seat < VIEWER_SEATS
+pub(super) fn watches(member: u8) -> bool {
+    member < GROUP_VIEWERS
 }
 
-pub(super) fn bit(seat: u8) -> u32 {
-    1 << seat
+pub(super) fn bit(member: u8) -> u32 {
+    1 << member
 }

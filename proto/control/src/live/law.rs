@@ -6,7 +6,7 @@ const LEAST_LOSS: f64 = 0.004;
 
 /// A stream in a room.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Claim {
+pub(super) struct StreamDemand {
     /// Its weight (β).
     pub(super) weight: f64,
     /// The most that it can use.
@@ -15,7 +15,7 @@ pub(super) struct Claim {
 
 /// What a helper lends to a room.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Loan {
+pub(super) struct HelperCapacity {
     pub(super) budget: f64,
     /// The upload that costs one unit of utility (1/c).
     pub(super) worth: f64,
@@ -23,21 +23,26 @@ pub(super) struct Loan {
 
 /// The rate for each unit of weight (w) that gives the most utility. `pool` sums the budgets of
 /// the source and its `receivers`.
-pub(super) fn level(claims: &[Claim], pool: f64, receivers: usize, loans: &mut [Loan]) -> f64 {
+pub(super) fn level(
+    claims: &[StreamDemand],
+    pool: f64,
+    receivers: usize,
+    helpers: &mut [HelperCapacity],
+) -> f64 {
     let receivers = receivers.max(1) as f64;
     // A helper spends R copies to save the others R - 1.
     let useful = (receivers - 1.0) / receivers;
-    loans.sort_by(|a, b| b.worth.total_cmp(&a.worth));
+    helpers.sort_by(|a, b| b.worth.total_cmp(&a.worth));
     let (mut pool, mut best) = (pool, fill(claims, pool / receivers));
-    for loan in loans {
-        pool += loan.budget * useful;
-        best = best.max(fill(claims, pool / receivers).min(loan.worth * useful));
+    for helper in helpers {
+        pool += helper.budget * useful;
+        best = best.max(fill(claims, pool / receivers).min(helper.worth * useful));
     }
     best
 }
 
 /// The largest w at which the streams, each at `weight * w` or its most, take at most `total`.
-fn fill(claims: &[Claim], mut total: f64) -> f64 {
+fn fill(claims: &[StreamDemand], mut total: f64) -> f64 {
     let mut claims: Vec<_> = claims.iter().filter(|claim| claim.weight > 0.0).collect();
     claims.sort_by(|a, b| (a.most / a.weight).total_cmp(&(b.most / b.weight)));
     let mut weight: f64 = claims.iter().map(|claim| claim.weight).sum();
@@ -54,7 +59,7 @@ fn fill(claims: &[Claim], mut total: f64) -> f64 {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tier {
     Free,
-    /// Helpers, and a head whose further copies would cross into the ISP.
+    /// Helpers, and a root whose further copies would cross into the ISP.
     Costly,
     LastResort,
 }
@@ -91,10 +96,13 @@ pub(super) fn repairs(symbols: f64, loss: f64) -> f64 {
 mod tests {
     use super::*;
 
-    fn rates(budgets: &[f64], weights: &[f64], loans: &mut [Loan]) -> Vec<f64> {
-        let claims: Vec<_> =
-            budgets.iter().zip(weights).map(|(&most, &weight)| Claim { weight, most }).collect();
-        let level = level(&claims, budgets.iter().sum(), budgets.len() - 1, loans);
+    fn rates(budgets: &[f64], weights: &[f64], helpers: &mut [HelperCapacity]) -> Vec<f64> {
+        let claims: Vec<_> = budgets
+            .iter()
+            .zip(weights)
+            .map(|(&most, &weight)| StreamDemand { weight, most })
+            .collect();
+        let level = level(&claims, budgets.iter().sum(), budgets.len() - 1, helpers);
         claims.iter().map(|claim| claim.most.min(claim.weight * level).round()).collect()
     }
 
@@ -107,7 +115,9 @@ mod tests {
 
     #[test]
     fn a_helper_is_used_only_as_far_as_it_pays() {
-        let helped = |worth| rates(&[384.0; 3], &[1.0; 3], &mut [Loan { budget: 384.0, worth }])[0];
+        let helped = |worth| {
+            rates(&[384.0; 3], &[1.0; 3], &mut [HelperCapacity { budget: 384.0, worth }])[0]
+        };
         assert_eq!([helped(1e9), helped(420.0), helped(100.0)], [224.0, 210.0, 192.0]);
     }
 

@@ -6,14 +6,14 @@ use tributary_wire::{Rate, Time};
 const SECONDS: f64 = 0.5;
 
 #[derive(Debug, Default)]
-pub(super) struct Meter {
+pub(super) struct RateMeter {
     /// Bytes and the seconds that they took, both fading.
     faded: (f64, f64),
     fresh: f64,
     ticked: Option<Time>,
 }
 
-impl Meter {
+impl RateMeter {
     pub(super) fn add(&mut self, bytes: usize) {
         self.fresh += bytes as f64;
     }

@@ -1,40 +1,40 @@
 //! Live broadcasts over Mutualcast trees. The tracker seats an audience in groups. Each group's
-//! head splits the symbols over its seats, and each seat forwards its part to the others.
+//! root splits the symbols over its seats, and each seat forwards its part to the others.
 //!
 //! This file holds a peer's broadcasts, and their dealings with players.
 
 mod budget;
 mod channel;
-mod errand;
+mod generations;
 mod group;
-mod head;
 mod law;
+mod membership;
 mod meter;
 mod playout;
-mod reel;
-mod seat;
+mod root;
 mod source;
 mod status;
+mod subscription;
 
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-pub use tributary_coding::Marks;
+pub use tributary_coding::GenerationFlags;
 use tributary_wire::{
-    Identity, Kind, PeerId, Rate, Time, TreeHeader,
-    live::{Airing, Lineup},
+    Identity, NodeKind, PeerId, Rate, Time, TreeHeader,
+    live::{GroupAssignment, StreamStatus},
     peer::PeerMessage,
 };
 
 use self::{
-    budget::Standing, channel::Channel, errand::Errand, playout::Playout, reel::Reel,
-    source::Source,
+    budget::MinBacklog, channel::Channel, generations::GenerationBuffer, playout::Playout,
+    source::Source, subscription::Subscription,
 };
 pub use self::{
     source::Broadcast,
     status::{LiveStatus, TreeStatus},
 };
-use crate::{LinkId, trees::Reach, upload::Uploader};
+use crate::{LinkId, trees::TreeContext, uplink::Uploader};
 
 /// The period of the primal step.
 const TICK_SECONDS: f64 = 0.05;
@@ -54,7 +54,7 @@ pub enum LiveEvent {
     /// Nobody broadcasts under the name.
     NotOnAir,
     /// The next packets, with a true signature.
-    Packets(Bytes, Marks),
+    Packets(Bytes, GenerationFlags),
     /// No more will come.
     Ended,
 }
@@ -62,23 +62,23 @@ pub enum LiveEvent {
 #[derive(Debug)]
 pub(crate) struct Live {
     me: PeerId,
-    kind: Kind,
+    kind: NodeKind,
     /// As a helper, the upload that costs one unit of utility (1/c).
     worth: Rate,
     channels: BTreeMap<String, Channel>,
     /// The broadcast of each group that this peer is in.
     names: BTreeMap<u32, String>,
     /// What the tracker knows, or should, of each broadcast that is sent or watched here.
-    errands: BTreeMap<String, Errand>,
-    standing: Standing,
+    subscriptions: BTreeMap<String, Subscription>,
+    min_backlog: MinBacklog,
     next_tick: Time,
     events: VecDeque<(String, LiveEvent)>,
 }
 
 impl Live {
-    pub(crate) fn new(me: PeerId, kind: Kind, worth: Rate) -> Self {
-        let (channels, names, errands, standing, next_tick, events) = Default::default();
-        Self { me, kind, worth, channels, names, errands, standing, next_tick, events }
+    pub(crate) fn new(me: PeerId, kind: NodeKind, worth: Rate) -> Self {
+        let (channels, names, subscriptions, min_backlog, next_tick, events) = Default::default();
+        Self { me, kind, worth, channels, names, subscriptions, min_backlog, next_tick, events }
     }
 
     /// Goes on air. `run` must be new each time.
@@ -95,137 +95,151 @@ impl Live {
             return;
         }
         let mut channel =
-            Channel::new(now, self.me, Reel::new(run, self.me), broadcast.room.clone());
+            Channel::new(now, self.me, GenerationBuffer::new(run, self.me), broadcast.room.clone());
         let name = broadcast.name.clone();
         channel.source = Some(Source::new(now, broadcast, identity, run));
         channel.playout = Some(Playout::new(None, 0));
-        self.errands.entry(name.clone()).or_default().told = None;
+        self.subscriptions.entry(name.clone()).or_default().told = None;
         self.channels.insert(name, channel);
         self.next_tick = now;
     }
 
-    pub(crate) fn write(&mut self, reach: &mut Reach, packets: &[u8], marks: Marks) {
+    pub(crate) fn write(&mut self, cx: &mut TreeContext, packets: &[u8], marks: GenerationFlags) {
         let own =
             self.channels.iter_mut().find(|(_, it)| it.source.is_some() && it.ended.is_none());
         let Some((name, channel)) = own else { return };
-        let outputs = channel.source.as_mut().map(|source| source.write(reach.now, packets, marks));
-        channel.emit(reach, outputs.unwrap_or_default());
+        let outputs = channel.source.as_mut().map(|source| source.write(cx.now, packets, marks));
+        channel.emit(cx, outputs.unwrap_or_default());
         let name = name.clone();
-        self.play(reach.now, &name);
+        self.play(cx.now, &name);
     }
 
-    pub(crate) fn set_ambition(&mut self, ambition: Option<Rate>) {
-        self.source().into_iter().for_each(|source| source.ambition = ambition);
+    pub(crate) fn set_probe_rate(&mut self, probe_rate: Option<Rate>) {
+        self.source().into_iter().for_each(|source| source.probe_rate = probe_rate);
     }
 
-    pub(crate) fn tune(&mut self, now: Time, name: &str) {
+    pub(crate) fn subscribe(&mut self, now: Time, name: &str) {
         self.channels.retain(|other, channel| other != name || channel.ended.is_none());
-        let errand = self.errands.entry(name.into()).or_default();
-        errand.watched = Some((now, false));
+        let subscription = self.subscriptions.entry(name.into()).or_default();
+        subscription.watched = Some((now, false));
         match self.channels.get_mut(name) {
-            Some(Channel { playout: Some(playout), reel, .. }) => playout.rewind(reel.key),
-            _ => (errand.told, errand.is_doubted) = (None, false),
+            Some(Channel { playout: Some(playout), buffer, .. }) => playout.rewind(buffer.key),
+            _ => (subscription.told, subscription.is_doubted) = (None, false),
         }
         self.next_tick = now;
     }
 
-    pub(crate) fn tune_out(&mut self, reach: &mut Reach, name: &str) {
-        self.errands.entry(name.into()).and_modify(|errand| errand.watched = None);
+    pub(crate) fn unsubscribe(&mut self, cx: &mut TreeContext, name: &str) {
+        self.subscriptions
+            .entry(name.into())
+            .and_modify(|subscription| subscription.watched = None);
         if !self.channels.get(name).is_some_and(|channel| self.is_ours(channel)) {
-            self.forget(reach, name);
+            self.forget(cx, name);
         }
     }
 
     /// The tracker knows nothing of this peer. Groups that still work are kept until it speaks.
     pub(crate) fn handle_joined(&mut self, now: Time) {
-        self.errands.values_mut().for_each(|errand| errand.told = None);
+        self.subscriptions.values_mut().for_each(|subscription| subscription.told = None);
         for channel in self.channels.values_mut() {
-            channel.seats.retain(|_, seat| seat.watches() || seat.is_fed(now));
+            channel
+                .memberships
+                .retain(|_, membership| membership.watches() || membership.is_fed(now));
         }
     }
 
-    pub(crate) fn handle_airing(&mut self, reach: &mut Reach, Airing { name, source }: Airing) {
+    pub(crate) fn handle_stream_status(
+        &mut self,
+        cx: &mut TreeContext,
+        StreamStatus { name, source }: StreamStatus,
+    ) {
         let channel = self.channels.get(&name);
         if channel.is_some_and(|channel| channel.source.is_some()) {
             let event =
                 source.map(|it| if it == self.me { LiveEvent::OnAir } else { LiveEvent::Taken });
             self.events.extend(event.map(|event| (name, event)));
-        } else if let Some(errand) = self.errands.get_mut(&name) {
-            errand.is_doubted = source.is_none();
+        } else if let Some(subscription) = self.subscriptions.get_mut(&name) {
+            subscription.is_doubted = source.is_none();
             if source.is_none() && channel.is_none_or(|channel| channel.playout.is_none()) {
-                self.end(reach, &name, LiveEvent::NotOnAir);
+                self.end(cx, &name, LiveEvent::NotOnAir);
             }
         }
     }
 
-    pub(crate) fn handle_lineup(&mut self, reach: &mut Reach, lineup: Lineup) {
-        let (name, now) = (lineup.name.clone(), reach.now);
-        let is_in = lineup.seats.iter().any(|seat| seat.1.peer == self.me);
+    pub(crate) fn handle_assignment(&mut self, cx: &mut TreeContext, assignment: GroupAssignment) {
+        let (name, now) = (assignment.name.clone(), cx.now);
+        let is_in = assignment.seats.iter().any(|membership| membership.1.peer == self.me);
         let known = self.channels.get(&name);
-        if known.is_some_and(|channel| channel.reel.run != lineup.run) {
+        if known.is_some_and(|channel| channel.buffer.run != assignment.run) {
             if !is_in || known.is_some_and(|channel| channel.source.is_some()) {
                 return;
             }
-            self.end(reach, &name, LiveEvent::Ended);
+            self.end(cx, &name, LiveEvent::Ended);
         }
         if !self.channels.contains_key(&name) {
             let channel = Channel::new(
                 now,
                 self.me,
-                Reel::new(lineup.run, lineup.source),
-                lineup.room.clone(),
+                GenerationBuffer::new(assignment.run, assignment.source),
+                assignment.room.clone(),
             );
-            let is_wanted = self.kind != Kind::Viewer
-                || self.errands.contains_key(&name)
+            let is_wanted = self.kind != NodeKind::Viewer
+                || self.subscriptions.contains_key(&name)
                 || self.is_ours(&channel);
             if !is_in || !is_wanted || self.channels.len() >= MAX_CHANNELS {
                 return;
             }
             self.channels.insert(name.clone(), channel);
         }
-        if self.kind == Kind::Viewer {
+        if self.kind == NodeKind::Viewer {
             let told = Some((now, [0.0; 2]));
-            self.errands
+            self.subscriptions
                 .entry(name.clone())
-                .or_insert(Errand { told, ..Errand::default() })
+                .or_insert(Subscription { told, ..Subscription::default() })
                 .is_doubted = false;
         }
-        self.names.insert(lineup.group, name.clone());
-        self.channels.entry(name).and_modify(|channel| channel.handle_lineup(now, lineup));
-        self.channels.retain(|_, channel| self.kind == Kind::Viewer || !channel.seats.is_empty());
+        self.names.insert(assignment.group, name.clone());
+        self.channels.entry(name).and_modify(|channel| channel.handle_assignment(now, assignment));
+        self.channels
+            .retain(|_, channel| self.kind == NodeKind::Viewer || !channel.memberships.is_empty());
         self.names.retain(|group, name| {
-            self.channels
-                .get(name)
-                .is_some_and(|it| it.seats.contains_key(group) || it.heads.contains_key(group))
+            self.channels.get(name).is_some_and(|it| {
+                it.memberships.contains_key(group) || it.roots.contains_key(group)
+            })
         });
         self.next_tick = now;
     }
 
     /// A link has been made, which a group may have been waiting for.
     pub(crate) fn handle_connected(&mut self, now: Time, peer: PeerId) {
-        let heads = self.channels.values_mut().flat_map(|channel| channel.heads.values_mut());
-        heads.filter(|head| head.group.includes(peer)).for_each(|head| head.next_pulse = now);
+        let roots = self.channels.values_mut().flat_map(|channel| channel.roots.values_mut());
+        roots.filter(|root| root.group.includes(peer)).for_each(|root| root.next_heartbeat = now);
         self.next_tick = self.next_tick.min(now.plus_seconds(TICK_SECONDS / 5.0));
     }
 
-    pub(crate) fn handle_message(&mut self, reach: &mut Reach, link: LinkId, message: PeerMessage) {
+    pub(crate) fn handle_message(
+        &mut self,
+        cx: &mut TreeContext,
+        link: LinkId,
+        message: PeerMessage,
+    ) {
         let group = match &message {
-            PeerMessage::Pulse(pulse) => pulse.group,
-            PeerMessage::Share(share) => share.group,
-            PeerMessage::Lack(lack) => lack.group,
+            PeerMessage::Pulse(heartbeat) => heartbeat.group,
+            PeerMessage::Share(report) => report.group,
+            PeerMessage::Lack(nack) => nack.group,
             _ => return,
         };
         let channel = self.names.get(&group).and_then(|name| self.channels.get_mut(name));
-        let (Some(channel), Some(from), now) = (channel, reach.links.peer(link), reach.now) else {
+        let (Some(channel), Some(from), now) = (channel, cx.links.peer(link), cx.now) else {
             return;
         };
         let is_news = match message {
-            PeerMessage::Pulse(pulse) => channel.handle_pulse(now, from, pulse),
-            PeerMessage::Share(share) => channel
-                .heads
+            PeerMessage::Pulse(heartbeat) => channel.handle_heartbeat(now, from, heartbeat),
+            PeerMessage::Share(report) => channel
+                .roots
                 .get_mut(&group)
-                .is_some_and(|head| head.handle_share(now, from, share)),
-            PeerMessage::Lack(lack) => return channel.handle_lack(reach, (link, from), lack),
+                .is_some_and(|root| root.handle_report(now, from, report)),
+            PeerMessage::Lack(nack) => return channel.handle_nack(cx, (link, from), nack),
             _ => false,
         };
         if is_news {
@@ -236,42 +250,42 @@ impl Live {
     /// Takes a symbol, or returns `false` if its flow is no group of this peer's.
     pub(crate) fn handle_symbol(
         &mut self,
-        reach: &mut Reach,
+        cx: &mut TreeContext,
         link: LinkId,
         header: TreeHeader,
         symbol: &Bytes,
     ) -> bool {
         let Some(name) = self.names.get(&header.flow) else { return false };
-        if let (Some(channel), Some(from)) = (self.channels.get_mut(name), reach.links.peer(link)) {
+        if let (Some(channel), Some(from)) = (self.channels.get_mut(name), cx.links.peer(link)) {
             let before = channel.progress;
-            channel.handle_symbol(reach, from, header, symbol);
+            channel.handle_symbol(cx, from, header, symbol);
             if channel.progress != before {
-                self.play(reach.now, &name.clone());
+                self.play(cx.now, &name.clone());
             }
         }
         true
     }
 
-    pub(crate) fn poll(&mut self, reach: &mut Reach) {
-        let now = reach.now;
+    pub(crate) fn poll(&mut self, cx: &mut TreeContext) {
+        let now = cx.now;
         for channel in self.channels.values_mut().filter(|channel| channel.ended.is_none()) {
             let outputs = channel.source.as_mut().map(|source| source.poll(now));
-            channel.emit(reach, outputs.unwrap_or_default());
+            channel.emit(cx, outputs.unwrap_or_default());
         }
-        if now >= self.next_tick && !(self.channels.is_empty() && self.errands.is_empty()) {
+        if now >= self.next_tick && !(self.channels.is_empty() && self.subscriptions.is_empty()) {
             self.next_tick = now.plus_seconds(TICK_SECONDS);
-            for name in self.errands.keys().cloned().collect::<Vec<_>>() {
+            for name in self.subscriptions.keys().cloned().collect::<Vec<_>>() {
                 self.play(now, &name);
-                self.tend(reach, &name);
+                self.tend(cx, &name);
             }
-            self.steer(reach);
+            self.steer(cx);
         }
     }
 
     /// Looks at the scheduler just after it has sent what it could.
     pub(crate) fn note_backlog(&mut self, uploader: &Uploader) {
         if !self.channels.is_empty() {
-            self.standing.note(uploader);
+            self.min_backlog.note(uploader);
         }
     }
 
@@ -281,8 +295,10 @@ impl Live {
 
     /// A helper whose groups do not call on it sets no timer.
     pub(crate) fn deadline(&self) -> Option<Time> {
-        let mut seats = self.channels.values().flat_map(|channel| channel.seats.values());
-        let is_busy = !self.errands.is_empty() || seats.any(|seat| seat.is_fed(self.next_tick));
+        let mut memberships =
+            self.channels.values().flat_map(|channel| channel.memberships.values());
+        let is_busy = !self.subscriptions.is_empty()
+            || memberships.any(|membership| membership.is_fed(self.next_tick));
         let on_air = self.channels.values().filter(|channel| channel.ended.is_none());
         let seals = on_air.filter_map(|channel| Some(channel.source.as_ref()?.deadline));
         is_busy.then(|| seals.fold(self.next_tick, Time::min))
@@ -303,22 +319,24 @@ impl Live {
         let Some(channel) = self.channels.get_mut(name).filter(|it| it.ended.is_none()) else {
             return;
         };
-        let (Some(playout), Some(errand)) = (&mut channel.playout, self.errands.get_mut(name))
+        let (Some(playout), Some(subscription)) =
+            (&mut channel.playout, self.subscriptions.get_mut(name))
         else {
             return;
         };
-        if let Some((_, is_told @ false)) = &mut errand.watched {
+        if let Some((_, is_told @ false)) = &mut subscription.watched {
             *is_told = true;
             self.events.push_back((name.into(), LiveEvent::Tuned));
         }
-        while let Some((packets, marks)) = playout.poll(now, &channel.reel) {
+        while let Some((packets, marks)) = playout.poll(now, &channel.buffer) {
             channel.counts.gaps += u64::from(marks.follows_gap);
             channel.ended = marks.is_last.then_some(now);
-            if errand.watched.is_some() {
+            if subscription.watched.is_some() {
                 self.events.push_back((name.into(), LiveEvent::Packets(packets, marks)));
             }
             if channel.ended.is_some() {
-                self.events.extend(errand.watched.take().map(|_| (name.into(), LiveEvent::Ended)));
+                self.events
+                    .extend(subscription.watched.take().map(|_| (name.into(), LiveEvent::Ended)));
                 return;
             }
         }

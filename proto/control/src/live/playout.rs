@@ -1,9 +1,9 @@
 //! A viewer's place in a broadcast: what it hands to players next, and what it asks for again.
 
-use tributary_coding::Marks;
+use tributary_coding::GenerationFlags;
 use tributary_wire::Time;
 
-use super::reel::Reel;
+use super::generations::GenerationBuffer;
 
 /// A generation that has held later ones up for this long is given up.
 const GIVE_UP_SECONDS: f64 = 1.5;
@@ -11,7 +11,7 @@ const GIVE_UP_SECONDS: f64 = 1.5;
 const PATIENCE_SECONDS: (f64, f64) = (0.05, 0.6);
 const FIRST_LAG_SECONDS: f64 = 0.05;
 /// Requests that may be unanswered: for generations from before tuning in, from after it, and for
-/// spoilt ones. Each of those costs the head a whole copy, and the first will name the liar.
+/// spoilt ones. Each of those costs the root a whole copy, and the first will name the liar.
 const MOST_ASKED: [usize; 3] = [4, 8, 1];
 
 #[derive(Debug)]
@@ -65,29 +65,38 @@ impl Playout {
     }
 
     /// The next generation's packets, if it is whole or has been given up for a later one.
-    pub(super) fn poll(&mut self, now: Time, reel: &Reel) -> Option<(bytes::Bytes, Marks)> {
-        let first = reel.first_whole(self.next)?;
+    pub(super) fn poll(
+        &mut self,
+        now: Time,
+        buffer: &GenerationBuffer,
+    ) -> Option<(bytes::Bytes, GenerationFlags)> {
+        let first = buffer.first_whole(self.next)?;
         if first > self.next {
             let waited = now.seconds_since(*self.blocked.get_or_insert(now));
-            if waited < GIVE_UP_SECONDS && self.next >= reel.floor() {
+            if waited < GIVE_UP_SECONDS && self.next >= buffer.floor() {
                 return None;
             }
             self.has_skipped = true;
         }
         // After a gap nothing plays before a key frame, so the latest is the place to go on from.
-        let number = reel.key.filter(|&key| self.has_skipped && key > first).unwrap_or(first);
-        let (packets, mut marks) = reel.get(number)?.whole.as_ref()?.open();
+        let number = buffer.key.filter(|&key| self.has_skipped && key > first).unwrap_or(first);
+        let (packets, mut marks) = buffer.get(number)?.whole.as_ref()?.open();
         marks.follows_gap |= std::mem::take(&mut self.has_skipped);
         (self.next, self.blocked) = (number.saturating_add(1), None);
         Some((packets, marks))
     }
 
     /// The generations to ask for now, which are noted as asked for.
-    pub(super) fn overdue(&self, now: Time, reel: &mut Reel, round_trip: f64) -> Vec<Overdue> {
-        let (mut overdue, mut asked, newest) = (Vec::new(), [0; 3], reel.next.saturating_sub(1));
+    pub(super) fn overdue(
+        &self,
+        now: Time,
+        buffer: &mut GenerationBuffer,
+        round_trip: f64,
+    ) -> Vec<Overdue> {
+        let (mut overdue, mut asked, newest) = (Vec::new(), [0; 3], buffer.next.saturating_sub(1));
         let (patience, retry) = (self.patience(), self.patience() + round_trip + 0.1);
-        for generation in self.next.max(reel.floor())..reel.next {
-            let Some(slot) = reel.slot(generation).filter(|slot| slot.whole.is_none()) else {
+        for generation in self.next.max(buffer.floor())..buffer.next {
+            let Some(slot) = buffer.slot(generation).filter(|slot| slot.whole.is_none()) else {
                 continue;
             };
             if generation < newest {

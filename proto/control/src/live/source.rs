@@ -1,15 +1,15 @@
 //! A broadcaster's own stream: cutting it into generations, and the rate that it is allowed.
 
 use bytes::Bytes;
-use tributary_coding::{Draft, Generation, Marks};
-use tributary_wire::{Identity, Rate, Time, TreeHeader};
+use tributary_coding::{Generation, GenerationBuilder, GenerationFlags};
+use tributary_wire::{Identity, Rate, SYMBOL_BYTES, Time, TreeHeader};
 
 use super::{
-    head::Means,
-    law::{self, Claim},
-    meter::Meter,
+    law::{self, StreamDemand},
+    meter::RateMeter,
+    root::GroupCapacity,
 };
-use crate::Parcel;
+use crate::TreePacket;
 
 /// No byte plays before its generation is whole, and each generation costs a signature.
 const GENERATION_SECONDS: f64 = 0.1;
@@ -17,8 +17,6 @@ const GENERATION_SECONDS: f64 = 0.1;
 const IDLE_SECONDS: f64 = 0.5;
 /// A packet should take no longer than this on the slowest uplink that carries it.
 const PACKET_SECONDS: f64 = 0.01;
-/// Generations are cut between the packets of a transport stream.
-const PACKET_BYTES: usize = 188;
 /// A stream within these shares of its allowed rate is taken to follow it.
 const FOLLOWING: std::ops::Range<f64> = 0.6..1.5;
 /// One that has stayed below for this long leaves the rest to the room, but for room to grow.
@@ -38,12 +36,15 @@ pub struct Broadcast {
     pub room: Option<String>,
     /// Its weight in that room (β).
     pub weight: f64,
+    /// Generations are cut only between packets of this size.
+    packet_bytes: usize,
 }
 
 impl Broadcast {
-    /// A broadcast that is in no room.
-    pub fn new(name: String) -> Self {
-        Self { name, room: None, weight: 1.0 }
+    /// A broadcast that is in no room, and whose input comes in packets of this size.
+    #[doc(hidden)]
+    pub fn of_packets(name: String, packet_bytes: usize) -> Self {
+        Self { name, room: None, weight: 1.0, packet_bytes: packet_bytes.clamp(1, SYMBOL_BYTES) }
     }
 }
 
@@ -55,29 +56,29 @@ pub(super) struct Source {
     /// The number of the generation that is being written, or will be.
     number: u32,
     /// It, with its marks, the moment to end it, and how many of its symbols have left.
-    draft: Option<(Draft, Marks, usize)>,
+    draft: Option<(GenerationBuilder, GenerationFlags, usize)>,
     pub(super) deadline: Time,
     symbol_bytes: usize,
     /// The packets that came in, and one copy of their source symbols on the wire.
-    input: Meter,
-    wire: Meter,
+    input: RateMeter,
+    wire: RateMeter,
     /// On the wire (z).
     allowed: Option<Rate>,
     last_eager: Time,
     /// The rate of packets that it would like to be allowed.
-    pub(super) ambition: Option<Rate>,
+    pub(super) probe_rate: Option<Rate>,
     began: Time,
 }
 
 /// Something that is ready to leave the source.
-pub(super) enum Output {
+pub(super) enum SourceOutput {
     Symbol(TreeHeader, Bytes),
     Whole(u32, Generation),
 }
 
 impl Source {
     pub(super) fn new(now: Time, broadcast: Broadcast, identity: Identity, run: u64) -> Self {
-        let (input, wire, allowed, ambition) = Default::default();
+        let (input, wire, allowed, probe_rate) = Default::default();
         let (deadline, last_eager, began) = (now, now, now);
         let (number, draft, symbol_bytes) = (0, None, usize::MAX);
         Self {
@@ -92,25 +93,30 @@ impl Source {
             wire,
             allowed,
             last_eager,
-            ambition,
+            probe_rate,
             began,
         }
     }
 
     /// Takes packets. With any mark, they start a generation.
-    pub(super) fn write(&mut self, now: Time, mut packets: &[u8], mut marks: Marks) -> Vec<Output> {
+    pub(super) fn write(
+        &mut self,
+        now: Time,
+        mut packets: &[u8],
+        mut marks: GenerationFlags,
+    ) -> Vec<SourceOutput> {
         let mut outputs = Vec::new();
-        let is_last = marks.is_last;
+        let (is_last, packet_bytes) = (marks.is_last, self.broadcast.packet_bytes);
         self.input.add(packets.len());
-        if marks != Marks::default() && self.draft.is_some() {
+        if marks != GenerationFlags::default() && self.draft.is_some() {
             self.seal(now, &mut outputs);
         }
         loop {
             let (draft, _, sent) = self.draft.get_or_insert_with(|| {
                 self.deadline = now.plus_seconds(GENERATION_SECONDS);
-                (Draft::new(self.symbol_bytes), std::mem::take(&mut marks), 0)
+                (GenerationBuilder::new(self.symbol_bytes), std::mem::take(&mut marks), 0)
             });
-            let fitting = packets.len().min(draft.room() / PACKET_BYTES * PACKET_BYTES);
+            let fitting = packets.len().min(draft.room() / packet_bytes * packet_bytes);
             draft.push(&packets[..fitting]);
             for (id, symbol) in draft.symbols().iter().enumerate().skip(*sent) {
                 outputs.push(output(self.number, id as u16, 0, symbol.clone(), &mut self.wire));
@@ -127,7 +133,7 @@ impl Source {
     }
 
     /// Ends the generation if its time is up.
-    pub(super) fn poll(&mut self, now: Time) -> Vec<Output> {
+    pub(super) fn poll(&mut self, now: Time) -> Vec<SourceOutput> {
         let mut outputs = Vec::new();
         if now >= self.deadline {
             self.seal(now, &mut outputs);
@@ -136,22 +142,29 @@ impl Source {
     }
 
     /// Chooses the allowed rate (z), given the source's own `pool` and that of each of its groups.
-    pub(super) fn tick(&mut self, now: Time, pool: Rate, groups: Vec<Means>) {
+    pub(super) fn tick(&mut self, now: Time, pool: Rate, groups: Vec<GroupCapacity>) {
         self.input.tick(now);
         self.wire.tick(now);
-        let slowest = groups.iter().filter_map(|means| means.slowest).fold(pool, Rate::min);
-        let empty = Parcel { header: header(0, 0, 0), symbol: Bytes::new() };
+        let slowest =
+            groups.iter().filter_map(|group_capacity| group_capacity.slowest).fold(pool, Rate::min);
+        let empty = TreePacket { header: header(0, 0, 0), symbol: Bytes::new() };
         self.symbol_bytes =
             (slowest.bytes_in(PACKET_SECONDS) as usize).saturating_sub(empty.wire_bytes());
-        let own =
-            Claim { weight: self.broadcast.weight, most: pool.0 / groups.len().max(1) as f64 };
-        let allowed_by = |mut means: Means| {
-            means.claims.push(own);
-            let level =
-                law::level(&means.claims, means.pool + own.most, means.receivers, &mut means.loans);
+        let own = StreamDemand {
+            weight: self.broadcast.weight,
+            most: pool.0 / groups.len().max(1) as f64,
+        };
+        let allowed_by = |mut group_capacity: GroupCapacity| {
+            group_capacity.claims.push(own);
+            let level = law::level(
+                &group_capacity.claims,
+                group_capacity.pool + own.most,
+                group_capacity.receivers,
+                &mut group_capacity.helpers,
+            );
             own.most.min(own.weight * level)
         };
-        let watched = groups.into_iter().filter(|means| means.receivers > 0);
+        let watched = groups.into_iter().filter(|group_capacity| group_capacity.receivers > 0);
         self.allowed = watched.map(allowed_by).reduce(f64::min).map(Rate);
         if self.allowed.is_none_or(|allowed| self.wire.rate() > allowed * FOLLOWING.start) {
             self.last_eager = now;
@@ -190,24 +203,25 @@ impl Source {
 
     /// The repair symbols that bring a generation of `count` up to the allowed rate, in a probe.
     pub(super) fn padding(&self, now: Time, count: u8) -> u16 {
-        let (Some(allowed), Some(ambition)) = (self.allowed, self.ambition) else { return 0 };
+        let (Some(allowed), Some(probe_rate)) = (self.allowed, self.probe_rate) else { return 0 };
         let times = (allowed.0 / self.wire.rate().0.max(1.0))
-            .min(ambition.0 / self.input.rate().0.max(1.0));
+            .min(probe_rate.0 / self.input.rate().0.max(1.0));
         if self.is_probing(now) { (f64::from(count) * (times - 1.0).min(4.0)) as u16 } else { 0 }
     }
 
     fn is_probing(&self, now: Time) -> bool {
-        self.ambition.is_some() && now.seconds_since(self.began) % PROBE_SECONDS.1 < PROBE_SECONDS.0
+        self.probe_rate.is_some()
+            && now.seconds_since(self.began) % PROBE_SECONDS.1 < PROBE_SECONDS.0
     }
 
-    fn seal(&mut self, now: Time, outputs: &mut Vec<Output>) {
+    fn seal(&mut self, now: Time, outputs: &mut Vec<SourceOutput>) {
         let (draft, marks, sent) =
-            self.draft.take().unwrap_or((Draft::new(0), Marks::default(), 0));
+            self.draft.take().unwrap_or((GenerationBuilder::new(0), GenerationFlags::default(), 0));
         let mut whole = draft.seal((self.run, self.number), &marks, &self.identity);
         for id in sent as u16..whole.count().into() {
             outputs.push(output(self.number, id, whole.count(), whole.symbol(id), &mut self.wire));
         }
-        outputs.push(Output::Whole(self.number, whole));
+        outputs.push(SourceOutput::Whole(self.number, whole));
         (self.number, self.deadline) = (self.number + 1, now.plus_seconds(IDLE_SECONDS));
     }
 }
@@ -217,8 +231,14 @@ pub(super) fn header(block: u32, id: u16, symbols: u8) -> TreeHeader {
     TreeHeader { flow: 0, tree: 0, block, id, symbols }
 }
 
-fn output(generation: u32, id: u16, count: u8, symbol: Bytes, meter: &mut Meter) -> Output {
-    let parcel = Parcel { header: header(generation, id, count), symbol };
-    meter.add(parcel.wire_bytes());
-    Output::Symbol(parcel.header, parcel.symbol)
+fn output(
+    generation: u32,
+    id: u16,
+    count: u8,
+    symbol: Bytes,
+    meter: &mut RateMeter,
+) -> SourceOutput {
+    let tree_packet = TreePacket { header: header(generation, id, count), symbol };
+    meter.add(tree_packet.wire_bytes());
+    SourceOutput::Symbol(tree_packet.header, tree_packet.symbol)
 }

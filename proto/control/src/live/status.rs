@@ -21,7 +21,7 @@ pub struct LiveStatus {
     pub input_rate: Option<Rate>,
     /// At its source, once it has viewers, the rate that the input should keep to.
     pub allowed_rate: Option<Rate>,
-    /// The first digits of the key of the head that feeds this peer.
+    /// The first digits of the key of the root that feeds this peer.
     pub head: Option<String>,
     /// The trees over which this peer feeds others.
     pub trees: Vec<TreeStatus>,
@@ -46,22 +46,23 @@ pub struct TreeStatus {
 impl Live {
     pub(crate) fn status(&self, now: Time) -> Vec<LiveStatus> {
         let statuses = self.channels.iter().map(|(name, channel)| {
-            let (source, seat) = (channel.source.as_ref(), channel.seats.values().next());
-            let trees = channel.heads.values().flat_map(|head| {
-                head.shares().map(|(relay, share)| TreeStatus {
+            let (source, membership) =
+                (channel.source.as_ref(), channel.memberships.values().next());
+            let trees = channel.roots.values().flat_map(|root| {
+                root.shares().map(|(relay, share)| TreeStatus {
                     relay: relay.map(|relay| relay.short()),
-                    rate: head.rate() * share,
+                    rate: root.rate() * share,
                 })
             });
-            let sent = channel.heads.values().map(|head| head.rate()).reduce(Rate::max);
+            let sent = channel.roots.values().map(|root| root.rate()).reduce(Rate::max);
             LiveStatus {
                 name: name.clone(),
                 room: channel.room.clone(),
                 is_source: source.is_some(),
-                rate: seat.map(|seat| seat.rate()).or(sent).unwrap_or_default(),
+                rate: membership.map(|membership| membership.rate()).or(sent).unwrap_or_default(),
                 input_rate: source.map(|source| source.input_rate()),
                 allowed_rate: source.and_then(|source| source.allowed_input(now, sent?)),
-                head: seat.map(|seat| seat.group.head().short()),
+                head: membership.map(|membership| membership.group.root().short()),
                 trees: trees.collect(),
                 repairs_asked: channel.counts.repairs_asked,
                 gaps: channel.counts.gaps,
@@ -74,7 +75,7 @@ impl Live {
     /// The rate that this peer's own broadcast should keep to.
     pub(crate) fn allowed_rate(&self, now: Time) -> Option<Rate> {
         self.channels.values().find_map(|channel| {
-            let sent = channel.heads.values().map(|head| head.rate()).reduce(Rate::max)?;
+            let sent = channel.roots.values().map(|root| root.rate()).reduce(Rate::max)?;
             channel.source.as_ref()?.allowed_input(now, sent)
         })
     }

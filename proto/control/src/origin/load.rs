@@ -2,7 +2,7 @@
 
 use tributary_wire::{Rate, Time};
 
-use crate::goals::Load;
+use crate::pricing::Load;
 
 #[derive(Debug)]
 pub(super) struct LoadMeter {

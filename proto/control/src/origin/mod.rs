@@ -6,35 +6,35 @@ mod trees;
 use std::collections::{BTreeMap, BTreeSet};
 
 use tributary_wire::{
-    Head, Rate, Time, TitleId,
-    peer::{Have, Home, PeerMessage, Run},
-    pricing::Round,
+    Rate, Time, TitleId, TitleInfo,
+    peer::{Have, HaveRange, IspAnnounce, PeerMessage},
+    pricing::PriceRequest,
     tracker::FromTracker,
 };
 
 use self::load::LoadMeter;
 use crate::{
-    Action, BlockRef, LinkId, Outlet,
+    Action, BlockRef, DatagramSink, LinkId,
     action::Outbox,
-    goals::{Goal, GoalPrice, GoalStatus},
-    push::Lead,
+    pricing::{Goal, GoalPrice, GoalStatus},
+    push::Coordinator,
     trees::{TreeLinks, Trees},
-    upload::{Uplink, Uploader},
+    uplink::{Uplink, Uploader},
 };
 
 /// Sends whatever it is granted, earliest deadline first. Viewers decide how little that is.
 #[derive(Debug)]
 pub struct Origin {
-    titles: BTreeMap<TitleId, Head>,
+    titles: BTreeMap<TitleId, TitleInfo>,
     links: BTreeSet<LinkId>,
-    home: Option<Home>,
+    home: Option<IspAnnounce>,
     uploader: Uploader,
     price: GoalPrice,
     load: LoadMeter,
     polled: Time,
     /// Set once the origin knows its own key. Besides leading, it relays broadcasts as the helper
-    /// of last resort, and is a source of the pushes that other origins lead.
-    trees: Option<(Trees, Lead)>,
+    /// of last resort, and is a source of the pushes that other origins coordinator.
+    trees: Option<(Trees, Coordinator)>,
     tree_links: TreeLinks,
     out: Outbox,
 }
@@ -62,7 +62,7 @@ impl Origin {
     pub fn set_goal(&mut self, now: Time, goal: Option<Goal>) {
         if goal != self.price.goal() {
             self.price.set_goal(goal);
-            self.uploader.ration(now, goal.filter(Goal::is_hard).map(|goal| goal.bound));
+            self.uploader.rate_limit(now, goal.filter(Goal::is_hard).map(|goal| goal.bound));
         }
     }
 
@@ -80,7 +80,7 @@ impl Origin {
     pub fn handle_tracker(&mut self, now: Time, message: FromTracker) {
         match message {
             FromTracker::Placement(placement) => {
-                let home = self.home.insert(Home { isp: placement.isp });
+                let home = self.home.insert(IspAnnounce { isp: placement.isp });
                 self.links.iter().for_each(|&link| self.out.send(link, home.clone()));
             }
             FromTracker::Round(round) => self.handle_round(now, &round),
@@ -88,7 +88,7 @@ impl Origin {
         }
     }
 
-    fn handle_round(&mut self, now: Time, round: &Round) {
+    fn handle_round(&mut self, now: Time, round: &PriceRequest) {
         self.tend_trees(now);
         self.out.tell(self.price.step(round, self.load.take(now)));
     }
@@ -100,14 +100,14 @@ impl Origin {
     }
 
     /// Starts to serve a title.
-    pub fn add_title(&mut self, head: Head) {
+    pub fn add_title(&mut self, head: TitleInfo) {
         self.titles.insert(head.id(), head);
     }
 
     /// Stops serving a title.
     pub fn remove_title(&mut self, title: TitleId) {
         self.titles.remove(&title);
-        self.trees.iter_mut().for_each(|(_, lead)| lead.remove_title(title));
+        self.trees.iter_mut().for_each(|(_, coordinator)| coordinator.remove_title(title));
         self.uploader.refuse(|block| block.title == title, &mut self.out);
     }
 
@@ -116,7 +116,8 @@ impl Origin {
         match message {
             PeerMessage::Want(want) if !want.cursors.is_empty() => {
                 if let Some(head) = self.titles.get(&want.title) {
-                    let runs = vec![Run { start: 0, end: head.blocks(), depth: Run::WHOLE }];
+                    let runs =
+                        vec![HaveRange { start: 0, end: head.blocks(), depth: HaveRange::WHOLE }];
                     self.out.send(link, Have { title: want.title, first_id: 0, runs });
                 }
             }
@@ -148,12 +149,12 @@ impl Origin {
     }
 
     /// Sends what may leave now, given all bytes on the wire so far.
-    pub fn poll(&mut self, now: Time, wire_total: u64, outlet: &mut impl Outlet) {
+    pub fn poll(&mut self, now: Time, wire_total: u64, sink: &mut impl DatagramSink) {
         let seconds = now.seconds_since(std::mem::replace(&mut self.polled, now));
         self.load.note(wire_total, if self.uploader.is_rationing() { seconds } else { 0.0 });
         self.uploader.handle_wire_total(now, wire_total);
-        self.poll_trees(now, outlet);
-        self.uploader.transmit(now, outlet, &mut self.out);
+        self.poll_trees(now, sink);
+        self.uploader.transmit(now, sink, &mut self.out);
         self.trees.iter_mut().for_each(|(trees, _)| trees.live.note_backlog(&self.uploader));
     }
 
@@ -164,7 +165,10 @@ impl Origin {
 
     /// When to poll again if nothing else happens.
     pub fn deadline(&self) -> Option<Time> {
-        let trees = self.trees.iter().flat_map(|(trees, lead)| [trees.deadline(), lead.deadline()]);
+        let trees = self
+            .trees
+            .iter()
+            .flat_map(|(trees, coordinator)| [trees.deadline(), coordinator.deadline()]);
         trees.chain([self.uploader.deadline()]).flatten().min()
     }
 

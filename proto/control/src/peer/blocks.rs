@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use tributary_wire::{
-    Head, Kind, PAGE_BLOCKS, Page, SYMBOL_BYTES, SymbolHeader, Time, TitleId,
-    peer::{Have, Run, Wrong},
+    ManifestPage, NodeKind, PAGE_BLOCKS, SYMBOL_BYTES, SymbolHeader, Time, TitleId, TitleInfo,
+    peer::{CorruptBlock, Have, HaveRange},
 };
 
 use super::Peer;
-use crate::{Action, BlockRef, Dismissal, Finished, LinkId, SYMBOL_WIRE_BYTES, holdings::single};
+use crate::{
+    Action, BlockRef, DisconnectReason, LinkId, SYMBOL_WIRE_BYTES, VerifyResult,
+    vod::availability::single,
+};
 
 /// How long a neighbour that sent wrong symbols is turned away. It may only have relayed them.
 const DISTRUST_SECONDS: f64 = 600.0;
@@ -25,14 +28,14 @@ impl Peer {
     ) -> Option<(BlockRef, usize)> {
         let neighbour = self.neighbours.get_mut(&link).filter(|_| count > 0)?;
         self.received.count(neighbour.kind, u64::from(count) * SYMBOL_BYTES as u64);
-        self.tariff.pay(now, count as usize * SYMBOL_WIRE_BYTES, neighbour.cost);
-        let inflow = &mut neighbour.inflow;
-        if let Some(receipt) = inflow.receipt(now, header.stamp, count) {
-            self.out.send(link, receipt);
+        self.price_table.pay(now, count as usize * SYMBOL_WIRE_BYTES, neighbour.cost);
+        let requests = &mut neighbour.requests;
+        if let Some(feedback) = requests.feedback(now, header.stamp, count) {
+            self.out.send(link, feedback);
         }
-        let (had_room, grants) = (inflow.room(now) > 0, inflow.grants().len());
-        let block = inflow.handle_symbols(now, header, count)?;
-        if inflow.grants().len() < grants || !had_room && inflow.room(now) > 0 {
+        let (had_room, grants) = (requests.room(now) > 0, requests.grants().len());
+        let block = requests.handle_symbols(now, header, count)?;
+        if requests.grants().len() < grants || !had_room && requests.room(now) > 0 {
             self.plan_soon(now);
         }
         let (head, ids) = (*self.head(block.title)?, header.id..header.id + count);
@@ -50,13 +53,13 @@ impl Peer {
     }
 
     /// Takes the outcome of an [`Action::Finish`].
-    pub fn handle_finished(&mut self, now: Time, block: BlockRef, finished: Finished) {
+    pub fn handle_finished(&mut self, now: Time, block: BlockRef, finished: VerifyResult) {
         if let Some(liar) =
             self.fetcher.handle_finished(block, finished, &self.neighbours, &mut self.rng)
         {
             self.handle_liar(now, liar, block);
         }
-        if let (Finished::Verified, Some(&head)) = (finished, self.head(block.title)) {
+        if let (VerifyResult::Verified, Some(&head)) = (finished, self.head(block.title)) {
             if let Some(page) =
                 self.fetcher.page_of(block).filter(|_| !self.holds_any_of_page(block))
             {
@@ -64,7 +67,7 @@ impl Peer {
             }
             match self.helper {
                 Some(_) => self.keep_share(now, block, head),
-                None => self.hold(now, block.title, head, &[single(block.index, Run::WHOLE)]),
+                None => self.hold(now, block.title, head, &[single(block.index, HaveRange::WHOLE)]),
             }
             self.store.touch(now, block.title);
             self.shrink_cache(now);
@@ -76,26 +79,26 @@ impl Peer {
     pub fn handle_liar(&mut self, now: Time, link: LinkId, block: BlockRef) {
         let Some(liar) = self.neighbours.get(&link) else { return };
         if self.fetcher.was_spoilt_on_trees(block)
-            && self.trees.follower.accuse(now, block.title, liar.peer)
+            && self.trees.push_receiver.accuse(now, block.title, liar.peer)
         {
             return;
         }
         self.mesh.shun(now, liar.peer, DISTRUST_SECONDS, true);
         self.liars_dropped += 1;
         // A helper cannot check its share, so it has to be told.
-        self.out.send(link, Wrong { title: block.title, block: block.index });
-        self.dismiss(now, link, Dismissal::Liar);
+        self.out.send(link, CorruptBlock { title: block.title, block: block.index });
+        self.dismiss(now, link, DisconnectReason::Liar);
     }
 
     /// Takes a page that the driver has found on disk.
-    pub fn handle_page(&mut self, now: Time, page: Arc<Page>) {
+    pub fn handle_page(&mut self, now: Time, page: Arc<ManifestPage>) {
         self.fetcher.handle_page(page, &mut self.out);
         self.plan_soon(now);
     }
 
     /// Records blocks that are on disk without having been fetched, as after a restart. Titles
     /// that are restored at a later `now` are kept longer.
-    pub fn restore(&mut self, now: Time, head: Head, runs: &[Run]) {
+    pub fn restore(&mut self, now: Time, head: TitleInfo, runs: &[HaveRange]) {
         let title = head.id();
         self.hold(now, title, head, runs);
         if self.config.fills {
@@ -116,11 +119,12 @@ impl Peer {
     }
 
     /// A viewer says that a helper's share is false. Whoever supplied it is the liar.
-    pub(super) fn handle_wrong(&mut self, now: Time, link: LinkId, block: BlockRef) {
+    pub(super) fn handle_corrupt_block(&mut self, now: Time, link: LinkId, block: BlockRef) {
         let Some(helper) = &mut self.helper else { return };
         let supplier = helper.forget(block, &mut self.out);
         let kind_of = |link| self.neighbours.get(&link).map(|neighbour| neighbour.kind);
-        if let Some(supplier) = supplier.filter(|&supplier| kind_of(supplier) == Some(Kind::Viewer))
+        if let Some(supplier) =
+            supplier.filter(|&supplier| kind_of(supplier) == Some(NodeKind::Viewer))
         {
             self.handle_liar(now, supplier, block);
         }
@@ -129,7 +133,7 @@ impl Peer {
         if let Some(accuser) = self.neighbours.get(&link) {
             self.mesh.shun(now, accuser.peer, DISTRUST_SECONDS, true);
         }
-        self.dismiss(now, link, Dismissal::Unneeded);
+        self.dismiss(now, link, DisconnectReason::Unneeded);
     }
 
     /// Keeps only `depth` symbols of a stored block.
@@ -163,7 +167,7 @@ impl Peer {
     }
 
     /// Changes what is held, and tells the neighbours that have yet to pass those blocks.
-    pub(super) fn hold(&mut self, now: Time, title: TitleId, head: Head, runs: &[Run]) {
+    pub(super) fn hold(&mut self, now: Time, title: TitleId, head: TitleInfo, runs: &[HaveRange]) {
         self.store.set(now, title, head, runs);
         let (first_id, serves) = (self.first_share_id().unwrap_or(0), self.serves());
         for (&link, neighbour) in self.neighbours.iter().filter(|_| serves) {
@@ -176,6 +180,6 @@ impl Peer {
 
     fn holds_any_of_page(&self, block: BlockRef) -> bool {
         let first = block.index / PAGE_BLOCKS * PAGE_BLOCKS;
-        self.store.holdings(block.title).any_in(first..first + PAGE_BLOCKS)
+        self.store.availability(block.title).any_in(first..first + PAGE_BLOCKS)
     }
 }

@@ -3,7 +3,7 @@
 use tributary_wire::{Identity, Rate, Time};
 
 use super::Peer;
-use crate::live::{Broadcast, LiveEvent, Marks};
+use crate::live::{Broadcast, GenerationFlags, LiveEvent};
 
 impl Peer {
     /// Goes on air, or changes the broadcast's weight. `identity` is this peer's own.
@@ -11,10 +11,10 @@ impl Peer {
         self.trees.live.broadcast(now, broadcast, identity, self.rng.u64(..));
     }
 
-    /// Takes the broadcast's next transport-stream packets. `marks` are about the first of them.
-    pub fn write_live(&mut self, now: Time, packets: &[u8], marks: Marks) {
-        let (trees, mut reach) = self.trees(now);
-        trees.live.write(&mut reach, packets, marks);
+    /// Takes the broadcast's next packets. `marks` are about the first of them.
+    pub fn write_live(&mut self, now: Time, packets: &[u8], marks: GenerationFlags) {
+        let (trees, mut cx) = self.trees(now);
+        trees.live.write(&mut cx, packets, marks);
     }
 
     /// The rate that the broadcast's input should keep to, once it has viewers.
@@ -23,19 +23,19 @@ impl Peer {
     }
 
     /// The broadcast has a better rendition of this rate, so room for it is worth probing for.
-    pub fn set_ambition(&mut self, rate: Option<Rate>) {
-        self.trees.live.set_ambition(rate);
+    pub fn set_probe_rate(&mut self, rate: Option<Rate>) {
+        self.trees.live.set_probe_rate(rate);
     }
 
     /// Starts to watch a broadcast from its last key frame.
-    pub fn tune(&mut self, now: Time, name: &str) {
-        self.trees.live.tune(now, name);
+    pub fn subscribe(&mut self, now: Time, name: &str) {
+        self.trees.live.subscribe(now, name);
     }
 
     /// No player watches a broadcast any more.
-    pub fn tune_out(&mut self, now: Time, name: &str) {
-        let (trees, mut reach) = self.trees(now);
-        trees.live.tune_out(&mut reach, name);
+    pub fn unsubscribe(&mut self, now: Time, name: &str) {
+        let (trees, mut cx) = self.trees(now);
+        trees.live.unsubscribe(&mut cx, name);
     }
 
     /// The next thing that has happened to a broadcast, with its name.

@@ -1,12 +1,12 @@
 //! What a peer tells its neighbours and the tracker of the titles that it wants.
 
 use tributary_wire::{
-    Head, Kind, Time, TitleId,
-    peer::{Cursor, Describe, Want},
+    NodeKind, Time, TitleId, TitleInfo,
+    peer::{Interested, ReadPosition, TitleAnnounce},
 };
 
 use super::Peer;
-use crate::{mesh::Standing, neighbour::Neighbour};
+use crate::links::{mesh::AnnounceState, neighbour::Neighbour};
 
 /// How often a clock's progress is told: to helpers and viewers near it, and to the others.
 const CURSOR_SECONDS: f64 = 1.8;
@@ -25,42 +25,42 @@ impl Peer {
                     && !interests.iter().any(|interest| interest.0 == title)
                 {
                     (remote.told.0, remote.holds, remote.shares) = Default::default();
-                    self.out.send(link, Want { title, cursors: Vec::new() });
+                    self.out.send(link, Interested { title, cursors: Vec::new() });
                 }
             }
             let kind = neighbour.kind;
             for (title, head, cursors) in &interests {
                 // A helper asks only the origin and the title's own viewers.
                 if self.helper.is_some()
-                    && !self.stocking.contains_key(title)
-                    && kind != Kind::Origin
+                    && !self.preloading.contains_key(title)
+                    && kind != NodeKind::Origin
                     && !neighbour.titles.contains_key(title)
                 {
                     continue;
                 }
                 let Some(remote) = neighbour.remote(*title) else { continue };
                 let (told, then) = &remote.told;
-                let is_near = |mine: &Cursor| {
+                let is_near = |mine: &ReadPosition| {
                     remote
                         .cursors
                         .iter()
                         .any(|theirs| theirs.playing.abs_diff(mine.playing) <= NEAR_BLOCKS)
                 };
-                let period = if kind == Kind::Helper || cursors.iter().any(is_near) {
+                let period = if kind == NodeKind::Helper || cursors.iter().any(is_near) {
                     CURSOR_SECONDS
                 } else {
                     DISTANT_CURSOR_SECONDS
                 };
-                let place = |cursor: &Cursor| (cursor.playing, cursor.end);
+                let place = |cursor: &ReadPosition| (cursor.playing, cursor.end);
                 let has_moved = now.seconds_since(*then) >= period
                     && !told.iter().map(place).eq(cursors.iter().map(place));
                 if told.is_empty()
-                    || kind != Kind::Origin && (has_moved || at_once && told != cursors)
+                    || kind != NodeKind::Origin && (has_moved || at_once && told != cursors)
                 {
-                    if told.is_empty() && kind == Kind::Helper {
-                        self.out.send(link, Describe { head: *head });
+                    if told.is_empty() && kind == NodeKind::Helper {
+                        self.out.send(link, TitleAnnounce { head: *head });
                     }
-                    self.out.send(link, Want { title: *title, cursors: cursors.clone() });
+                    self.out.send(link, Interested { title: *title, cursors: cursors.clone() });
                     remote.told = (cursors.clone(), now);
                 }
             }
@@ -72,8 +72,9 @@ impl Peer {
         let is_content =
             suppliers >= ENOUGH_SUPPLIERS && self.need().is_some_and(|need| need < 0.5);
         let interests = self.interests();
-        let standing = |title: TitleId, cursors: &[Cursor]| {
-            let delivers = |n: &Neighbour| n.is_origin() && n.inflow.is_dependable() && !n.is_stale;
+        let standing = |title: TitleId, cursors: &[ReadPosition]| {
+            let delivers =
+                |n: &Neighbour| n.is_origin() && n.requests.is_dependable() && !n.is_stale;
             let has_origin = || {
                 self.neighbours
                     .values()
@@ -83,10 +84,10 @@ impl Peer {
                 .iter()
                 .find(|cursor| cursor.playing < cursor.end)
                 .filter(|_| self.helper.is_none());
-            Standing {
+            AnnounceState {
                 title,
                 playing: reading.map(|cursor| cursor.playing),
-                holds: self.store.holdings(title).longest_stretch(),
+                holds: self.store.availability(title).longest_stretch(),
                 seeks_peers: lacks(cursors) && self.helper.is_none() && !is_content,
                 seeks_origin: lacks(cursors) && !has_origin(),
             }
@@ -101,21 +102,25 @@ impl Peer {
         standings.extend(held.map(|&title| standing(title, &[])));
         self.mesh.announce(now, &standings, suppliers, &self.neighbours, &mut self.out);
         if self.helper.is_some() && self.config.canvasses {
-            self.mesh.canvass(now, &self.neighbours, &mut self.out);
+            self.mesh.helper_announce(now, &self.neighbours, &mut self.out);
         }
     }
 
     /// The titles that this peer wants to hear about. A helper asks about all of every title
     /// that it is filling.
-    fn interests(&self) -> Vec<(TitleId, Head, Vec<Cursor>)> {
-        match self.helper.as_ref().filter(|_| self.stocking.is_empty()) {
+    fn interests(&self) -> Vec<(TitleId, TitleInfo, Vec<ReadPosition>)> {
+        match self.helper.as_ref().filter(|_| self.preloading.is_empty()) {
             Some(helper) => {
                 let filling = helper
                     .titles()
                     .filter(|&(title, _)| self.config.fills && helper.has_viewers(title));
                 filling
                     .map(|(title, head)| {
-                        (title, *head, vec![Cursor { playing: 0, next: 0, end: head.blocks() }])
+                        (
+                            title,
+                            *head,
+                            vec![ReadPosition { playing: 0, next: 0, end: head.blocks() }],
+                        )
                     })
                     .collect()
             }
@@ -133,7 +138,7 @@ impl Peer {
         let peers = self.neighbours.values().filter(|neighbour| !neighbour.is_origin());
         let supplies = |neighbour: &&Neighbour| {
             self.helper.is_some()
-                || neighbour.kind == Kind::Helper
+                || neighbour.kind == NodeKind::Helper
                 || neighbour.titles.values().any(|remote| {
                     remote.bidding.bid.is_some()
                         || remote
@@ -148,6 +153,6 @@ impl Peer {
 }
 
 /// Whether any of these readers has blocks still to get.
-pub(super) fn lacks(cursors: &[Cursor]) -> bool {
+pub(super) fn lacks(cursors: &[ReadPosition]) -> bool {
     cursors.iter().any(|cursor| cursor.next < cursor.end)
 }

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use tributary_wire::{Kind, PeerId, Rate, Time, tracker};
+use tributary_wire::{NodeKind, PeerId, Rate, Time, tracker};
 
 use super::{Peer, interests::lacks};
-use crate::{Action, Dismissal, LinkId, law::choking, neighbour::Neighbour};
+use crate::{
+    Action, DisconnectReason, LinkId, links::neighbour::Neighbour, vod::law::choking_chance,
+};
 
 /// A link that neither side has had a use for is closed after this. An origin is kept longer,
 /// since it makes the next title start sooner.
@@ -24,15 +26,15 @@ impl Peer {
         now: Time,
         link: LinkId,
         peer: PeerId,
-        kind: Kind,
+        kind: NodeKind,
         round_trip: Duration,
     ) {
         self.mesh.end_dial(peer);
         if self.mesh.distrusts(now, peer) {
-            return self.out.push(Action::Close(link, Dismissal::Liar));
+            return self.out.push(Action::Close(link, DisconnectReason::Liar));
         }
         let is_pinned = self.tree_links.is_pinned(now, peer);
-        if kind != Kind::Origin
+        if kind != NodeKind::Origin
             && !is_pinned
             && self.mesh.degree(&self.neighbours) >= self.mesh.max_degree
         {
@@ -41,16 +43,16 @@ impl Peer {
                 .iter()
                 .filter(|(_, n)| !n.is_origin() && now.seconds_since(n.last_useful) > 2.0);
             match idle.min_by_key(|(_, neighbour)| neighbour.last_useful) {
-                Some((&idlest, _)) => self.dismiss(now, idlest, Dismissal::Unneeded),
-                None => return self.out.push(Action::Close(link, Dismissal::Full)),
+                Some((&idlest, _)) => self.dismiss(now, idlest, DisconnectReason::Unneeded),
+                None => return self.out.push(Action::Close(link, DisconnectReason::Full)),
             }
         }
         let mut neighbour = Neighbour::new(now, peer, kind);
-        neighbour.inflow.round_trip = round_trip.as_secs_f64();
+        neighbour.requests.round_trip = round_trip.as_secs_f64();
         neighbour.is_pinned = is_pinned;
         self.neighbours.insert(link, neighbour);
-        let (trees, mut reach) = self.trees(now);
-        trees.handle_connected(&mut reach, link, peer, round_trip);
+        let (trees, mut cx) = self.trees(now);
+        trees.handle_connected(&mut cx, link, peer, round_trip);
         self.introduce(link);
         self.tell_cursors(now, false);
     }
@@ -67,7 +69,7 @@ impl Peer {
     }
 
     /// An [`Action::Dial`] has come to nothing.
-    pub fn handle_dial_failed(&mut self, now: Time, peer: PeerId, kind: Kind) {
+    pub fn handle_dial_failed(&mut self, now: Time, peer: PeerId, kind: NodeKind) {
         self.mesh.end_dial(peer);
         self.mesh.shun(now, peer, retry_seconds(kind), false);
         self.tree_links.handle_dial_failed(now, peer);
@@ -83,7 +85,7 @@ impl Peer {
     pub(super) fn handle_neighbours(&mut self, now: Time, found: tracker::Neighbours) {
         let suppliers = self.suppliers();
         if let Some(title) = found.title {
-            if found.contacts.iter().all(|contact| contact.kind == Kind::Origin)
+            if found.contacts.iter().all(|contact| contact.kind == NodeKind::Origin)
                 && self.mesh.degree(&self.neighbours) == 0
             {
                 self.fetcher.expect_no_peers(now, title);
@@ -103,7 +105,7 @@ impl Peer {
         self.mesh.dial(now, (found.title, found.contacts), suppliers, &self.neighbours);
     }
 
-    pub(super) fn dismiss(&mut self, now: Time, link: LinkId, why: Dismissal) {
+    pub(super) fn dismiss(&mut self, now: Time, link: LinkId, why: DisconnectReason) {
         if self.neighbours.contains_key(&link) {
             self.handle_disconnected(now, link);
             self.out.push(Action::Close(link, why));
@@ -119,22 +121,22 @@ impl Peer {
             |(&link, neighbour)| (link, self.is_useful(neighbour), self.usage(link, neighbour));
         for (link, useful, usage) in self.neighbours.iter().map(judge).collect::<Vec<_>>() {
             let Some(neighbour) = self.neighbours.get_mut(&link) else { continue };
-            let is_quiet = neighbour.inflow.silence(now) > STALE_ORIGIN_SECONDS;
+            let is_quiet = neighbour.requests.silence(now) > STALE_ORIGIN_SECONDS;
             neighbour.is_stale =
-                neighbour.is_origin() && is_quiet && !self.tariff.prices.origin_is_rationed;
+                neighbour.is_origin() && is_quiet && !self.price_table.prices.origin_is_rationed;
             neighbour.is_pinned = self.tree_links.is_pinned(now, neighbour.peer);
             if useful || neighbour.is_pinned {
                 neighbour.last_useful = now;
             }
             let patience = if neighbour.is_origin() { IDLE_ORIGIN_SECONDS } else { IDLE_SECONDS };
-            let chance = gain * choking::chance(now.seconds_since(neighbour.since), usage);
+            let chance = gain * choking_chance(now.seconds_since(neighbour.since), usage);
             if now.seconds_since(neighbour.last_useful) > patience
                 || chokes
                     && !neighbour.is_origin()
                     && !neighbour.is_pinned
                     && self.rng.f64() < chance
             {
-                self.dismiss(now, link, Dismissal::Unneeded);
+                self.dismiss(now, link, DisconnectReason::Unneeded);
             }
         }
         if let Some(helper) = &mut self.helper {
@@ -148,7 +150,7 @@ impl Peer {
         neighbour.titles.iter().any(|(&title, remote)| {
             let may_give = self.serves() && self.head(title).is_some();
             let may_take = remote.shares
-                && (neighbour.kind != Kind::Viewer
+                && (neighbour.kind != NodeKind::Viewer
                     || !remote.holds.is_empty()
                     || lacks(&remote.cursors));
             may_give && lacks(&remote.cursors) || may_take && lacks(&remote.told.0)
@@ -158,7 +160,7 @@ impl Peer {
     /// How much a better neighbour could bring, from 0 to 1. A helper whose uplink already sells at
     /// the origin's price has nothing to gain, and nor has a viewer whose peers cost it nothing.
     fn choking_gain(&self) -> f64 {
-        let unsold = 1.0 - self.allocation.uplink_price().0 / self.tariff.prices.origin.0;
+        let unsold = 1.0 - self.allocation.uplink_price().0 / self.price_table.prices.origin.0;
         self.need().unwrap_or(unsold).clamp(0.0, 1.0)
     }
 
@@ -173,14 +175,14 @@ impl Peer {
     /// What a link carries under the law in both directions, in even shares of the total.
     fn usage(&self, link: LinkId, neighbour: &Neighbour) -> f64 {
         let incoming: Rate =
-            self.neighbours.values().map(|neighbour| neighbour.inflow.offered).sum();
+            self.neighbours.values().map(|neighbour| neighbour.requests.offered).sum();
         let share = |rate: Rate, total: Rate| if total.0 > 0.0 { rate / total } else { 0.0 };
-        let shares = share(neighbour.inflow.offered, incoming)
+        let shares = share(neighbour.requests.offered, incoming)
             + share(self.allocation.rate(link), self.uploader.payload_budget());
         shares * self.mesh.max_degree as f64
     }
 }
 
-fn retry_seconds(kind: Kind) -> f64 {
-    if kind == Kind::Origin { ORIGIN_RETRY_SECONDS } else { RETRY_SECONDS }
+fn retry_seconds(kind: NodeKind) -> f64 {
+    if kind == NodeKind::Origin { ORIGIN_RETRY_SECONDS } else { RETRY_SECONDS }
 }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use tributary_wire::{
-    Kind, Rate, Time,
-    peer::{Grant, Have, PeerMessage, Run, Want},
+    NodeKind, Rate, Time,
+    peer::{Grant, Have, HaveRange, Interested, PeerMessage},
     tracker::FromTracker,
 };
 
 use super::Peer;
-use crate::{BlockRef, LinkId, holdings::single, neighbour::Neighbour};
+use crate::{BlockRef, LinkId, links::neighbour::Neighbour, vod::availability::single};
 
 /// Readers of one title that a neighbour is heard on.
 const MAX_CURSORS: usize = 16;
@@ -24,13 +24,13 @@ impl Peer {
             FromTracker::Neighbours(found) => self.handle_neighbours(now, found),
             FromTracker::Placement(placement) => {
                 self.handle_placement(placement);
-                self.trees.follower.look_soon(now);
+                self.trees.push_receiver.look_soon(now);
             }
             FromTracker::Prices(prices) => self.handle_prices(now, prices),
-            FromTracker::Stock(stock) => self.handle_stock(now, stock.head),
+            FromTracker::Stock(preload) => self.handle_preload(now, preload.head),
             other => {
-                let (trees, mut reach) = self.trees(now);
-                trees.handle_tracker(&mut reach, other);
+                let (trees, mut cx) = self.trees(now);
+                trees.handle_tracker(&mut cx, other);
             }
         }
     }
@@ -45,11 +45,11 @@ impl Peer {
                 }
             }
             PeerMessage::Home(home) => {
-                (neighbour.isp, neighbour.cost) = (home.isp, self.tariff.cost_from(home.isp))
+                (neighbour.isp, neighbour.cost) = (home.isp, self.price_table.cost_from(home.isp))
             }
             PeerMessage::Want(want) => {
                 self.uploader.expect(now, ON_DEMAND_UPLINK);
-                self.handle_want(link, want)
+                self.handle_interested(link, want)
             }
             PeerMessage::Have(have) => {
                 if let Some(remote) = neighbour.titles.get_mut(&have.title) {
@@ -82,35 +82,37 @@ impl Peer {
             }
             PeerMessage::Cancel(cancel) => self.uploader.handle_cancel(link, cancel.grant),
             PeerMessage::Refuse(refuse) => {
-                handle_refuse(now, neighbour, refuse.grant);
+                handle_reject(now, neighbour, refuse.grant);
                 self.plan_soon(now);
             }
             PeerMessage::Drained(drained) => {
-                let has_lost_some = neighbour.inflow.handle_drained(now, drained.through);
+                let has_lost_some = neighbour.requests.handle_queue_empty(now, drained.through);
                 if has_lost_some {
                     self.plan_soon(now);
                 }
             }
-            PeerMessage::Receipt(receipt) => self.uploader.handle_receipt(now, link, receipt),
-            PeerMessage::Wrong(wrong) => {
-                self.handle_wrong(now, link, BlockRef { title: wrong.title, index: wrong.block })
-            }
+            PeerMessage::Receipt(feedback) => self.uploader.handle_feedback(now, link, feedback),
+            PeerMessage::Wrong(wrong) => self.handle_corrupt_block(
+                now,
+                link,
+                BlockRef { title: wrong.title, index: wrong.block },
+            ),
             PeerMessage::Bid(bid) => self.handle_bid(link, bid),
             PeerMessage::Offer(offer) => {
                 if let Some(remote) = neighbour.titles.get_mut(&offer.title) {
                     remote.bidding.handle_offer(now, offer);
-                    neighbour.inflow.sends_receipts = offer.wants_receipts;
+                    neighbour.requests.sends_feedback = offer.wants_receipts;
                     neighbour.total_offers(now);
                 }
             }
             other => {
-                let (trees, mut reach) = self.trees(now);
-                trees.handle_message(&mut reach, link, other);
+                let (trees, mut cx) = self.trees(now);
+                trees.handle_message(&mut cx, link, other);
             }
         }
     }
 
-    fn handle_want(&mut self, link: LinkId, mut want: Want) {
+    fn handle_interested(&mut self, link: LinkId, mut want: Interested) {
         let (first_id, serves) = (self.first_share_id().unwrap_or(0), self.serves());
         let Some(remote) =
             self.neighbours.get_mut(&link).and_then(|neighbour| neighbour.remote(want.title))
@@ -128,14 +130,14 @@ impl Peer {
             .first_wanted()
             .filter(|&first| serves && before.is_none_or(|before| first < before))
         {
-            let runs = self.store.holdings(want.title).snapshot(first);
+            let runs = self.store.availability(want.title).snapshot(first);
             self.out.send(link, Have { title: want.title, first_id, runs });
         }
     }
 
     fn holds(&self, grant: &Grant) -> bool {
         match self.store.depth(BlockRef { title: grant.title, index: grant.block }) {
-            Run::WHOLE => true,
+            HaveRange::WHOLE => true,
             depth => self.first_share_id().is_some_and(|first| {
                 grant.first_id >= first
                     && grant.first_id.saturating_add(grant.count) <= first + u32::from(depth)
@@ -144,11 +146,13 @@ impl Peer {
     }
 }
 
-fn handle_refuse(now: Time, neighbour: &mut Neighbour, grant: u32) {
-    let Some(block) = neighbour.inflow.handle_refuse(now, grant) else { return };
+fn handle_reject(now: Time, neighbour: &mut Neighbour, grant: u32) {
+    let Some(block) = neighbour.requests.handle_reject(now, grant) else { return };
     match neighbour.titles.get_mut(&block.title) {
-        Some(remote) if neighbour.kind != Kind::Origin => remote.holds.set(single(block.index, 0)),
+        Some(remote) if neighbour.kind != NodeKind::Origin => {
+            remote.holds.set(single(block.index, 0))
+        }
         // An origin that cannot read a block now may be able to later.
-        _ => neighbour.inflow.rest(now),
+        _ => neighbour.requests.back_off(now),
     }
 }

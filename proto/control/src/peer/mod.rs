@@ -1,39 +1,35 @@
 //! A peer's whole behaviour, as one state machine. This file holds its state and its timers; the
 //! others hold one kind of event each.
 
+mod accounting;
 mod blocks;
 mod broadcasts;
 mod files;
 mod interests;
 mod links;
 mod messages;
+mod preload;
 mod rates;
-mod report;
-mod stocking;
+mod status;
 #[cfg(test)]
 mod tests;
-mod tolls;
 mod trees;
 
 use std::{collections::BTreeMap, time::Duration};
 
 use tributary_wire::{
-    Head, Kind, PeerId, Price, Rate, Time, TitleId, peer::Class, pricing::Report,
+    NodeKind, PeerId, Price, Rate, Time, TitleId, TitleInfo, peer::Class, pricing::UsageReport,
 };
 
 use crate::{
-    Action, Outlet, Playhead, Read, ReaderId,
+    Action, DatagramSink, Playhead, Read, ReaderId,
     action::Outbox,
-    fetch::Fetcher,
-    helper::Helper,
-    law::Allocation,
-    mesh::Mesh,
-    neighbour::Neighbours,
+    links::{mesh::Mesh, neighbour::Neighbours},
+    pricing::table::PriceTable,
     status::Received,
-    store::Store,
-    tariff::Tariff,
     trees::{TreeLinks, Trees},
-    upload::{Uplink, Uploader},
+    uplink::{Uplink, Uploader},
+    vod::{fetch::Fetcher, helper::Helper, law::Allocation, store::Store},
 };
 
 /// Deadlines are looked at this often.
@@ -112,13 +108,13 @@ pub struct Peer {
     allocation: Allocation,
     trees: Trees,
     /// The titles that a helper is fetching ahead of demand, with the share that it keeps.
-    stocking: BTreeMap<TitleId, (Head, f64)>,
+    preloading: BTreeMap<TitleId, (TitleInfo, f64)>,
     tree_links: TreeLinks,
-    tariff: Tariff,
+    price_table: PriceTable,
     /// What more of each title from peers is worth to this viewer (p), and what the origin costs it.
     need_prices: BTreeMap<TitleId, (Price, Price)>,
     /// The rate law's part of the next report.
-    planned: Report,
+    planned: UsageReport,
     received: Received,
     /// Payload bytes of titles that have come down trees.
     on_trees: u64,
@@ -142,7 +138,7 @@ struct Timers {
 impl Peer {
     /// A peer with no neighbours and an empty cache. `seed` fixes every choice that it makes.
     pub fn new(now: Time, id: PeerId, config: PeerConfig, seed: u64) -> Self {
-        let kind = if config.helper { Kind::Helper } else { Kind::Viewer };
+        let kind = if config.helper { NodeKind::Helper } else { NodeKind::Viewer };
         let serves = config.upload != Some(Rate::ZERO);
         Self {
             id,
@@ -155,11 +151,11 @@ impl Peer {
             uploader: Uploader::new(now, config.upload.map_or(Uplink::Discovered, Uplink::Capped)),
             allocation: Allocation::default(),
             trees: Trees::new(id, kind, config.relay_worth),
-            stocking: BTreeMap::new(),
+            preloading: BTreeMap::new(),
             tree_links: TreeLinks::default(),
-            tariff: Tariff::new(now),
+            price_table: PriceTable::new(now),
             need_prices: BTreeMap::new(),
-            planned: Report::default(),
+            planned: UsageReport::default(),
             received: Received::default(),
             on_trees: 0,
             liars_dropped: 0,
@@ -190,7 +186,7 @@ impl Peer {
             self.mesh.reconsider(title);
             self.tell_cursors(now, true);
             self.announce(now);
-            self.enlist(now, read);
+            self.join_push(now, read);
         }
         self.timers.plan = now;
     }
@@ -226,7 +222,7 @@ impl Peer {
 
     /// Runs the timers that are due and sends what may leave now, given all bytes that this peer
     /// has put on the wire so far.
-    pub fn poll(&mut self, now: Time, wire_total: u64, outlet: &mut impl Outlet) {
+    pub fn poll(&mut self, now: Time, wire_total: u64, sink: &mut impl DatagramSink) {
         self.timers.polled = now;
         self.uploader.handle_wire_total(now, wire_total);
         if now >= self.timers.tick {
@@ -239,12 +235,12 @@ impl Peer {
         }
         if now >= self.timers.tend {
             self.timers.tend = next_beat(self.timers.tend, TEND_PERIOD, now);
-            self.report(now, outlet);
+            self.report(now, sink);
             self.tend(now);
         }
         self.mesh.poll(now, self.uploader.limit().unwrap_or_default(), &mut self.out);
-        self.poll_trees(now, outlet);
-        self.uploader.transmit(now, outlet, &mut self.out);
+        self.poll_trees(now, sink);
+        self.uploader.transmit(now, sink, &mut self.out);
         self.trees.live.note_backlog(&self.uploader);
     }
 
@@ -273,15 +269,15 @@ impl Peer {
 
     fn plan(&mut self, now: Time) {
         let is_fetching = self.helper.is_none() || !self.fetcher.is_idle();
-        self.advance_stocking(now);
+        self.advance_preloading(now);
         match self.helper.as_mut().filter(|_| !is_fetching) {
             Some(helper) => helper.grant(now, &mut self.neighbours, &mut self.out),
             None => {
-                self.fetcher.expect(self.trees.follower.promises(now));
+                self.fetcher.expect(self.trees.push_receiver.promises(now));
                 self.timers.is_hurried = self.fetcher.plan(
                     now,
                     &self.store,
-                    &mut self.tariff,
+                    &mut self.price_table,
                     &mut self.neighbours,
                     &mut self.out,
                 )
@@ -298,7 +294,7 @@ impl Peer {
         self.config.upload != Some(Rate::ZERO)
     }
 
-    fn head(&self, title: TitleId) -> Option<&Head> {
+    fn head(&self, title: TitleId) -> Option<&TitleInfo> {
         let held = self.store.get(title).map(|held| &held.head);
         held.or_else(|| self.fetcher.head(title)).or_else(|| self.helper.as_ref()?.head(title))
     }

@@ -1,19 +1,20 @@
 //! A peer's tick: one step of each law, as viewer, uploader and helper.
 
 use tributary_wire::{
-    Head, Kind, Price, Rate, Time, TitleId,
-    peer::{Bid, Run},
-    pricing::{Prices, Report},
+    NodeKind, Price, Rate, Time, TitleId, TitleInfo,
+    peer::{Bid, HaveRange},
+    pricing::{MAX_PRICE, Prices, UsageReport, viewer_target},
 };
 
 use super::Peer;
 use crate::{
     LinkId,
-    fetch::Appetite,
-    goals,
-    helper::Means,
-    law::{self, Demand, MAX_PRICE, STEP, Supply},
-    neighbour::Remote,
+    links::neighbour::Remote,
+    vod::{
+        fetch::PlaybackDemand,
+        helper::FillContext,
+        law::{self, STEP, Supply, ViewerDemand},
+    },
 };
 
 /// What a viewer wants from peers, in media rates, against the seconds in its buffer. It builds
@@ -36,7 +37,7 @@ impl Peer {
     }
 
     pub(super) fn handle_bid(&mut self, link: LinkId, bid: Bid) {
-        let title_rate = self.head(bid.title).and_then(Head::rate).filter(|_| self.serves());
+        let title_rate = self.head(bid.title).and_then(TitleInfo::rate).filter(|_| self.serves());
         // A bid follows its title's `Want`, which bounds their number.
         let remote =
             self.neighbours.get(&link).and_then(|neighbour| neighbour.titles.get(&bid.title));
@@ -46,12 +47,12 @@ impl Peer {
 
     fn bid(&mut self, now: Time) {
         self.need_prices.clear();
-        self.planned = Report::default();
+        self.planned = UsageReport::default();
         for (title, head) in
             self.fetcher.titles().map(|(title, head)| (title, *head)).collect::<Vec<_>>()
         {
-            if let Some(appetite) = self.fetcher.appetite(title, &self.store) {
-                self.bid_for(now, title, &head, &appetite);
+            if let Some(playback) = self.fetcher.playback(title, &self.store) {
+                self.bid_for(now, title, &head, &playback);
             }
         }
         for (&link, neighbour) in self.neighbours.iter_mut() {
@@ -66,20 +67,20 @@ impl Peer {
         }
     }
 
-    fn bid_for(&mut self, now: Time, title: TitleId, head: &Head, appetite: &Appetite) {
+    fn bid_for(&mut self, now: Time, title: TitleId, head: &TitleInfo, playback: &PlaybackDemand) {
         let (Prices { origin, isp, slack, viewer_goal, has_goals, .. }, media_rate) =
-            (self.tariff.prices, appetite.media_rate);
+            (self.price_table.prices, playback.media_rate);
         let origins = self.neighbours.values().filter(|neighbour| neighbour.is_origin());
         let origin_cost = origins
             .map(|origin| origin.cost)
             .reduce(f64::min)
-            .unwrap_or(self.tariff.cost_from(None));
-        let wanted = media_rate * interpolate(&WANTED_BY_BUFFER, appetite.buffer_seconds);
+            .unwrap_or(self.price_table.cost_from(None));
+        let wanted = media_rate * interpolate(&WANTED_BY_BUFFER, playback.buffer_seconds);
         // The small toll that holds without goals would take seconds to empty the costly links.
-        let stays_at_home = !has_goals && self.spare_at_home(title, head, appetite) >= wanted;
+        let stays_at_home = !has_goals && self.spare_at_home(title, head, playback) >= wanted;
         let (mut links, mut supplies) = (Vec::new(), Vec::new());
         let (mut fed, mut cost, mut speed, mut costly_speed) = (Rate::ZERO, Rate::ZERO, 0.0, 0.0);
-        let mut precision = interpolate(&TOLERANCE_BY_BUFFER, appetite.buffer_seconds);
+        let mut precision = interpolate(&TOLERANCE_BY_BUFFER, playback.buffer_seconds);
         for (&link, neighbour) in
             self.neighbours.iter_mut().filter(|(_, neighbour)| !neighbour.is_origin())
         {
@@ -91,10 +92,10 @@ impl Peer {
             let ceiling = if stays_at_home && toll > 0.0 {
                 Rate::ZERO
             } else {
-                ceiling(remote, head, appetite)
+                ceiling(remote, head, playback)
             };
             // A helper hears the bid even so, since that is how it learns what to keep.
-            if ceiling.0 <= 0.0 && neighbour.kind != Kind::Helper {
+            if ceiling.0 <= 0.0 && neighbour.kind != NodeKind::Helper {
                 remote.bidding.withdraw().into_iter().for_each(|end| self.out.send(link, end));
                 continue;
             }
@@ -109,12 +110,12 @@ impl Peer {
             links.push(link);
             supplies.push(Supply { bidding: &mut remote.bidding, ceiling, toll: Price(toll) });
         }
-        let demand = Demand {
+        let demand = ViewerDemand {
             title,
             media_rate,
             wanted,
             origin_price: Price(origin.0 + isp.0 * origin_cost),
-            target: viewer_goal.map_or(Rate::ZERO, |goal| goals::target(goal, slack, media_rate)),
+            target: viewer_goal.map_or(Rate::ZERO, |goal| viewer_target(goal, slack, media_rate)),
             tolerance: media_rate * if has_goals { GOAL_TOLERANCE } else { precision },
         };
         let worth =
@@ -135,17 +136,18 @@ impl Peer {
     }
 
     /// What neighbours that cost nothing could send, among those whose uplinks are cheaper than a toll.
-    fn spare_at_home(&self, title: TitleId, head: &Head, appetite: &Appetite) -> Rate {
+    fn spare_at_home(&self, title: TitleId, head: &TitleInfo, playback: &PlaybackDemand) -> Rate {
         let free = self.neighbours.values().filter(|neighbour| {
-            neighbour.cost == 0.0 && !neighbour.is_origin() && neighbour.inflow.is_dependable()
+            neighbour.cost == 0.0 && !neighbour.is_origin() && neighbour.requests.is_dependable()
         });
         free.filter_map(|neighbour| neighbour.titles.get(&title))
             .filter(|remote| {
                 let offer = remote.bidding.offer;
                 remote.shares
-                    && offer.is_none_or(|offer| offer.uplink_price.0 < self.tariff.prices.isp.0)
+                    && offer
+                        .is_none_or(|offer| offer.uplink_price.0 < self.price_table.prices.isp.0)
             })
-            .map(|remote| ceiling(remote, head, appetite))
+            .map(|remote| ceiling(remote, head, playback))
             .sum()
     }
 
@@ -158,7 +160,7 @@ impl Peer {
             helper.step(
                 now,
                 self.config.tick.as_secs_f64(),
-                self.tariff.prices.origin,
+                self.price_table.prices.origin,
                 &self.allocation,
                 &self.neighbours,
                 &self.store,
@@ -181,16 +183,16 @@ impl Peer {
         else {
             return;
         };
-        let means = Means {
+        let context = FillContext {
             store: &self.store,
             neighbours: &self.neighbours,
             uplink: self.uploader.payload_budget(),
             uploaded: self.uploader.sent,
             from_origin: self.received.from_origin,
-            may_cross_isps: self.tariff.affordable(now).is_none_or(|symbols| symbols > 0.0)
-                && !self.tariff.prices.cost_is_rationed,
+            may_cross_isps: self.price_table.affordable(now).is_none_or(|symbols| symbols > 0.0)
+                && !self.price_table.prices.cost_is_rationed,
         };
-        for (block, depth) in helper.plan_fills(now, &means) {
+        for (block, depth) in helper.plan_fills(now, &context) {
             self.trim(now, block, depth);
         }
         self.plan_soon(now);
@@ -198,18 +200,18 @@ impl Peer {
 }
 
 /// The most that a viewer can use of a neighbour, judged by the next blocks that it lacks.
-fn ceiling(remote: &Remote, head: &Head, appetite: &Appetite) -> Rate {
+fn ceiling(remote: &Remote, head: &TitleInfo, playback: &PlaybackDemand) -> Rate {
     let is_viewer = remote.first_id == 0;
     let usable = |&block: &u32| match remote.holds.depth(block) {
         // Whole blocks can come faster than they play.
-        Run::WHOLE => 2.0,
-        0 if is_viewer && remote.heading_for(block) > Some(appetite.playing) => 1.0,
+        HaveRange::WHOLE => 2.0,
+        0 if is_viewer && remote.heading_for(block) > Some(playback.playing) => 1.0,
         depth => (f64::from(depth) / f64::from(head.symbols(block))).min(1.0),
     };
-    let share = appetite.next.iter().map(usable).sum::<f64>() / appetite.next.len() as f64;
+    let share = playback.next.iter().map(usable).sum::<f64>() / playback.next.len() as f64;
     // A ceiling that followed every block that comes and goes would only stir the law.
     let before = remote.bidding.bid.map_or(0.0, |bid| bid.ceiling / bid.media_rate);
-    appetite.media_rate * if is_viewer && share >= 1.0 { share.max(before) } else { share }
+    playback.media_rate * if is_viewer && share >= 1.0 { share.max(before) } else { share }
 }
 
 fn interpolate(points: &[(f64, f64)], at: f64) -> f64 {

@@ -4,12 +4,14 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use tributary_wire::{
     BlockEntry, Hash, Manifest, SymbolHeader,
-    peer::{Cursor, Grant, Have, Home, Offer, PeerMessage, Refuse, Run, Want},
-    pricing::{IspId, Placement},
+    peer::{
+        Grant, Have, HaveRange, Interested, IspAnnounce, Offer, PeerMessage, ReadPosition, Reject,
+    },
+    pricing::{IspId, NetworkLocation},
 };
 
 use super::*;
-use crate::{BlockRef, Burst, Dismissal, Finished, LinkId, Pace};
+use crate::{BlockRef, Burst, DisconnectReason, LinkId, ReadMode, VerifyResult};
 
 const ORIGIN: LinkId = LinkId(1);
 const VIEWER: LinkId = LinkId(2);
@@ -18,7 +20,7 @@ const BLOCK_BYTES: u64 = 100 * 1120;
 
 struct NoOutlet;
 
-impl Outlet for NoOutlet {
+impl DatagramSink for NoOutlet {
     fn traffic(&self, _: LinkId) -> (u64, u64) {
         (0, 0)
     }
@@ -65,12 +67,12 @@ impl Scene {
             others,
             reader: (ReaderId(0), 0),
         };
-        scene.seek(0, Pace::Playback(1.0));
-        scene.connect(ORIGIN, Kind::Origin, 200);
+        scene.seek(0, ReadMode::Playback(1.0));
+        scene.connect(ORIGIN, NodeKind::Origin, 200);
         scene
     }
 
-    fn seek(&mut self, block: u32, pace: Pace) {
+    fn seek(&mut self, block: u32, pace: ReadMode) {
         let head = *self.manifest.head();
         self.peer.close_reader(self.now, self.reader.0);
         self.reader = (ReaderId(self.reader.0.0 + 1), block);
@@ -78,7 +80,7 @@ impl Scene {
         self.peer.open_reader(self.now, self.reader.0, &read);
     }
 
-    fn connect(&mut self, link: LinkId, kind: Kind, holds: u32) {
+    fn connect(&mut self, link: LinkId, kind: NodeKind, holds: u32) {
         self.peer.handle_connected(
             self.now,
             link,
@@ -86,7 +88,7 @@ impl Scene {
             kind,
             Duration::ZERO,
         );
-        let runs = vec![Run { start: 0, end: holds, depth: Run::WHOLE }];
+        let runs = vec![HaveRange { start: 0, end: holds, depth: HaveRange::WHOLE }];
         self.peer.handle_message(
             self.now,
             link,
@@ -98,12 +100,12 @@ impl Scene {
     fn connect_by_isp(&mut self, at_home: &[LinkId]) {
         let isp = Some(IspId(1));
         let placement =
-            Placement { isp, name: "home".into(), costs: Vec::new(), foreign: Price(1.0) };
+            NetworkLocation { isp, name: "home".into(), costs: Vec::new(), foreign: Price(1.0) };
         self.peer.handle_tracker(self.now, placement.into());
         for (link, isp) in at_home.iter().map(|&link| (link, isp)).chain([(ABROAD, Some(IspId(2)))])
         {
-            self.connect(link, Kind::Viewer, 200);
-            self.peer.handle_message(self.now, link, Home { isp }.into());
+            self.connect(link, NodeKind::Viewer, 200);
+            self.peer.handle_message(self.now, link, IspAnnounce { isp }.into());
         }
     }
 
@@ -129,7 +131,7 @@ impl Scene {
     fn take(&mut self, action: Action) {
         match action {
             Action::Send(link, PeerMessage::Grant(grant)) if self.refuser == Some(link) => {
-                self.peer.handle_message(self.now, link, Refuse { grant: grant.number }.into());
+                self.peer.handle_message(self.now, link, Reject { grant: grant.number }.into());
             }
             Action::Send(link, PeerMessage::Grant(grant)) => {
                 self.grants.push((link, grant));
@@ -143,9 +145,9 @@ impl Scene {
                 .handle_page(self.now, Arc::new(self.manifest.page(request.index).unwrap())),
             Action::Finish(block, _) => {
                 let finished = if self.spoilt.remove(&block.index) {
-                    Finished::Mismatch
+                    VerifyResult::Mismatch
                 } else {
-                    Finished::Verified
+                    VerifyResult::Verified
                 };
                 self.peer.handle_finished(self.now, block, finished);
             }
@@ -177,7 +179,7 @@ fn a_greedy_reader_gets_from_the_origin_only_a_few_seconds_ahead_of_its_clock() 
 #[test]
 fn a_download_has_no_clock() {
     let mut scene = Scene::new(|_| 1000);
-    scene.seek(0, Pace::Download);
+    scene.seek(0, ReadMode::Download);
     scene.run(1.0);
     assert_eq!(scene.reader.1, 200);
 }
@@ -185,7 +187,7 @@ fn a_download_has_no_clock() {
 #[test]
 fn after_the_first_block_a_viewer_that_holds_the_title_supplies_it() {
     let mut scene = Scene::new(|_| 1000);
-    scene.connect(VIEWER, Kind::Viewer, 200);
+    scene.connect(VIEWER, NodeKind::Viewer, 200);
     scene.run(20.0);
     assert_eq!((scene.blocks_from(ORIGIN), scene.reader.1), ([0].into(), 200));
 }
@@ -193,12 +195,12 @@ fn after_the_first_block_a_viewer_that_holds_the_title_supplies_it() {
 #[test]
 fn what_a_viewer_ahead_will_fetch_is_not_read_ahead_from_the_origin() {
     let mut scene = Scene::new(|_| 1000);
-    scene.connect(VIEWER, Kind::Viewer, 4);
-    let cursors = vec![Cursor { playing: 3, next: 4, end: 200 }];
+    scene.connect(VIEWER, NodeKind::Viewer, 4);
+    let cursors = vec![ReadPosition { playing: 3, next: 4, end: 200 }];
     scene.peer.handle_message(
         scene.now,
         VIEWER,
-        Want { title: scene.manifest.head().id(), cursors }.into(),
+        Interested { title: scene.manifest.head().id(), cursors }.into(),
     );
     scene.run(2.0);
     assert_eq!(scene.blocks_from(ORIGIN), [0].into());
@@ -207,7 +209,7 @@ fn what_a_viewer_ahead_will_fetch_is_not_read_ahead_from_the_origin() {
 #[test]
 fn a_neighbour_that_takes_grants_and_sends_nothing_costs_no_stall() {
     let mut scene = Scene::new(|_| 1000);
-    scene.connect(VIEWER, Kind::Viewer, 200);
+    scene.connect(VIEWER, NodeKind::Viewer, 200);
     scene.silent.insert(VIEWER);
     for second in 1..30 {
         scene.run(1.0);
@@ -218,7 +220,7 @@ fn a_neighbour_that_takes_grants_and_sends_nothing_costs_no_stall() {
 #[test]
 fn peers_stand_in_for_an_origin_that_can_no_longer_read_the_title() {
     let mut scene = Scene::new(|_| 1000);
-    scene.connect(VIEWER, Kind::Viewer, 200);
+    scene.connect(VIEWER, NodeKind::Viewer, 200);
     scene.refuser = Some(ORIGIN);
     scene.run(2.0);
     assert!(scene.reader.1 > 2);
@@ -230,7 +232,7 @@ fn a_seek_cancels_grants_for_the_old_position() {
     scene.silent.insert(ORIGIN);
     scene.run(0.05);
     let old: Vec<_> = scene.grants.drain(..).map(|(_, grant)| grant.number).collect();
-    scene.seek(150, Pace::Playback(1.0));
+    scene.seek(150, ReadMode::Playback(1.0));
     scene.run(0.01);
     let is_cancelled = |&number| {
         scene
@@ -245,21 +247,21 @@ fn a_seek_cancels_grants_for_the_old_position() {
 #[test]
 fn a_liar_is_dropped_and_turned_away_when_it_returns() {
     let mut scene = Scene::new(|_| 1000);
-    scene.connect(VIEWER, Kind::Viewer, 200);
+    scene.connect(VIEWER, NodeKind::Viewer, 200);
     scene.liar = Some(VIEWER);
     scene.run(5.0);
     scene.peer.handle_connected(
         scene.now,
         LinkId(3),
         PeerId([2; 32]),
-        Kind::Viewer,
+        NodeKind::Viewer,
         Duration::ZERO,
     );
     scene.run(0.1);
     assert!(
         [VIEWER, LinkId(3)]
             .iter()
-            .all(|&link| scene.others.contains(&Action::Close(link, Dismissal::Liar)))
+            .all(|&link| scene.others.contains(&Action::Close(link, DisconnectReason::Liar)))
     );
     assert!(scene.reader.1 > 5);
 }
@@ -267,7 +269,7 @@ fn a_liar_is_dropped_and_turned_away_when_it_returns() {
 #[test]
 fn a_reader_far_ahead_of_its_clock_is_neither_failed_nor_left_in_silence() {
     let mut scene = Scene::new(|_| 1000);
-    scene.connect(VIEWER, Kind::Viewer, 150);
+    scene.connect(VIEWER, NodeKind::Viewer, 150);
     scene.run(65.0);
     assert!((153..=156).contains(&scene.reader.1), "{}", scene.reader.1);
     assert!(!scene.others.contains(&Action::Starve(scene.reader.0)));
@@ -276,11 +278,11 @@ fn a_reader_far_ahead_of_its_clock_is_neither_failed_nor_left_in_silence() {
 #[test]
 fn many_neighbours_that_die_at_once_cost_no_stall() {
     let mut scene = Scene::new(|_| 1000);
-    (2..10).for_each(|link| scene.connect(LinkId(link), Kind::Viewer, 3));
+    (2..10).for_each(|link| scene.connect(LinkId(link), NodeKind::Viewer, 3));
     scene.run(0.5);
     for link in (2..10).map(LinkId) {
         scene.silent.insert(link);
-        let runs = vec![Run { start: 0, end: 200, depth: Run::WHOLE }];
+        let runs = vec![HaveRange { start: 0, end: 200, depth: HaveRange::WHOLE }];
         scene.peer.handle_message(
             scene.now,
             link,
@@ -314,7 +316,7 @@ fn time_asleep_does_not_count_against_the_senders() {
 }
 
 impl Scene {
-    fn report(&mut self, seconds: f64, motion: crate::Motion) {
+    fn report(&mut self, seconds: f64, motion: crate::PlayerState) {
         let playhead = Playhead { seconds, speed: 1.0, motion };
         self.peer.handle_playhead(self.now, self.reader.0, playhead);
     }
@@ -325,7 +327,7 @@ fn a_paused_player_that_says_so_stops_drawing_on_the_origin_until_it_falls_silen
     let mut scene = Scene::new(|_| 1000);
     scene.run(2.0);
     for _ in 0..15 {
-        scene.report(2.0, crate::Motion::Paused);
+        scene.report(2.0, crate::PlayerState::Paused);
         scene.run(1.0);
     }
     assert!((9..=13).contains(&scene.reader.1), "{}", scene.reader.1);
@@ -341,7 +343,7 @@ fn a_seek_within_what_the_player_holds_moves_the_clock_by_the_titles_own_times()
     let ahead = |scene: &Scene| scene.peer.status().titles[0].buffer_seconds.unwrap();
     let end_of_buffer = 25.0 + f64::from(reached - 100);
     for seconds in [5.0, 30.0, end_of_buffer - 3.0] {
-        scene.report(seconds, crate::Motion::Playing);
+        scene.report(seconds, crate::PlayerState::Playing);
         assert!((ahead(&scene) - (end_of_buffer - seconds - 1.5)).abs() < 0.2, "{seconds}");
     }
 }
@@ -349,13 +351,13 @@ fn a_seek_within_what_the_player_holds_moves_the_clock_by_the_titles_own_times()
 #[test]
 fn a_waiting_player_gets_an_index_at_the_end_at_once_and_a_playing_one_hurries_no_old_reader() {
     let mut scene = Scene::new(|_| 1000);
-    scene.seek(195, Pace::Playback(1.0));
-    scene.report(10.0, crate::Motion::Seeking);
+    scene.seek(195, ReadMode::Playback(1.0));
+    scene.report(10.0, crate::PlayerState::Seeking);
     scene.run(0.5);
     assert!(scene.reader.1 > 195);
 
-    scene.seek(0, Pace::Playback(1.0));
-    scene.report(150.0, crate::Motion::Playing);
+    scene.seek(0, ReadMode::Playback(1.0));
+    scene.report(150.0, crate::PlayerState::Playing);
     scene.run(2.0);
     assert!((1..=12).contains(&scene.reader.1), "{}", scene.reader.1);
 }
@@ -371,7 +373,7 @@ fn a_stall_is_counted_once_for_its_length_and_a_slow_start_is_none() {
 
     let ahead = scene.peer.status().titles[0].buffer_seconds.unwrap();
     scene.silent.insert(ORIGIN);
-    // The clock's lead and the grace are two seconds.
+    // The clock's coordinator and the grace are two seconds.
     scene.run(ahead + 2.0 + 3.0);
     let stalls = scene.peer.status().stalls;
     assert!(stalls.count == 1 && (stalls.seconds - 3.0).abs() < 0.5, "{stalls:?}");

@@ -1,8 +1,8 @@
-//! What a host tells its leads that it can relay.
+//! What a host tells its coordinators that it can relay.
 
 use tributary_wire::{Rate, Time};
 
-use crate::upload::Uploader;
+use crate::uplink::Uploader;
 
 /// A budget grows only while there is more to send. So until a queue shows, a host claims this
 /// multiple of what it has kept up, and at least this.
@@ -13,9 +13,9 @@ const FALLING_SECONDS: f64 = 0.8;
 
 /// The best recent rate, and when that was judged.
 #[derive(Debug, Default)]
-pub(super) struct Claim(Rate, Time);
+pub(super) struct AdvertisedCapacity(Rate, Time);
 
-impl Claim {
+impl AdvertisedCapacity {
     /// `None` with no limit. `expected` replaces the least claim of an uplink that is yet unknown.
     pub(super) fn update(
         &mut self,
@@ -23,9 +23,9 @@ impl Claim {
         uploader: &Uploader,
         expected: Option<Rate>,
     ) -> Option<Rate> {
-        if let Some(kept_up) = uploader.kept_up() {
-            *self = Self(kept_up, now);
-            return Some((kept_up * OPTIMISM).max(expected.unwrap_or(LEAST_CLAIM)));
+        if let Some(max_delivered_rate) = uploader.max_delivered_rate() {
+            *self = Self(max_delivered_rate, now);
+            return Some((max_delivered_rate * OPTIMISM).max(expected.unwrap_or(LEAST_CLAIM)));
         }
         let spare = uploader.left_for_trees(now)?;
         let kept = (-now.seconds_since(self.1) / FALLING_SECONDS).exp();

@@ -1,23 +1,25 @@
 //! One title to many hosts at once over packed trees: a push if they download it, and a premiere
-//! if they play it. An origin leads, and the others follow. `docs/laws/push.md` has the rules.
+//! if they play it. An origin coordinators, and the others follow. `docs/laws/push.md` has the rules.
 
-mod blame;
 mod claim;
-mod feeds;
-mod follower;
-mod lead;
+mod coordinator;
+mod corruption;
+mod law;
+pub mod packing;
+mod parents;
+mod receiver;
 mod relay;
 
-pub use self::lead::{Placed, Placing, Planned, Planning, PushStatus};
+pub use self::coordinator::{HelperProgress, PlanJob, PlanResult, PreloadStatus, PushStatus};
 pub(crate) use self::{
-    follower::{Craving, Follower, Promise},
-    lead::Lead,
+    coordinator::Coordinator,
+    receiver::{ExpectedRange, PushReceiver, WantedRanges},
 };
-use crate::upload::Lane;
+use crate::uplink::Priority;
 
 /// Fewer blocks than this are fetched before trees could be set up.
 pub(crate) const LEAST_BLOCKS: u32 = 8;
 
-fn lane(is_playing: bool) -> Lane {
-    if is_playing { Lane::Premiere } else { Lane::Push }
+fn priority(is_playing: bool) -> Priority {
+    if is_playing { Priority::Premiere } else { Priority::Push }
 }

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use tributary_wire::{
-    Kind, PeerId, SYMBOL_BYTES, Time, TitleId, TreeHeader,
+    NodeKind, PeerId, SYMBOL_BYTES, Time, TitleId, TreeHeader,
     push::{Route, Stripe},
     tracker::Contact,
 };
 
-use crate::{BlockRef, Outlet, packing::MAX_TREES, trees::Reach, upload::Lane};
+use crate::{
+    BlockRef, DatagramSink, push::packing::MAX_TREES, trees::TreeContext, uplink::Priority,
+};
 
 /// A plan holds this long after its last symbol, once there is a newer one.
 const DRAIN_SECONDS: f64 = 3.0;
@@ -24,9 +26,9 @@ const MAX_STRIPES: usize = 4096;
 
 #[derive(Debug)]
 pub(super) struct Relay {
-    me: (PeerId, Kind),
+    me: (PeerId, NodeKind),
     title: TitleId,
-    lane: Lane,
+    priority: Priority,
     /// Oldest first.
     plans: VecDeque<Plan>,
     /// Since when there has been no link to each host that a plan names.
@@ -44,9 +46,9 @@ struct Plan {
 }
 
 impl Relay {
-    pub(super) fn new(me: (PeerId, Kind), title: TitleId, lane: Lane) -> Self {
+    pub(super) fn new(me: (PeerId, NodeKind), title: TitleId, priority: Priority) -> Self {
         let (plans, unlinked, stripes) = Default::default();
-        Self { me, title, lane, plans, unlinked, stripes }
+        Self { me, title, priority, plans, unlinked, stripes }
     }
 
     pub(super) fn add_route(&mut self, now: Time, route: Route) {
@@ -67,19 +69,19 @@ impl Relay {
     }
 
     /// Keeps the links that the plans need. Returns the newest plan if it has all of its own.
-    pub(super) fn connect(&mut self, reach: &mut Reach) -> Option<u32> {
-        let (now, (me, kind)) = (reach.now, self.me);
+    pub(super) fn connect(&mut self, cx: &mut TreeContext) -> Option<u32> {
+        let (now, (me, kind)) = (cx.now, self.me);
         let newest = self.plans.back()?.flow;
         self.plans.retain(|it| it.flow == newest || now.seconds_since(it.used) < DRAIN_SECONDS);
         let before = std::mem::take(&mut self.unlinked);
         for plan in &self.plans {
             for (&number, contact) in &plan.hosts {
                 let since = before.get(&number).copied().unwrap_or(now);
-                let is_my_turn = contact.kind == Kind::Origin
+                let is_my_turn = contact.kind == NodeKind::Origin
                     || me < contact.peer
                     || now.seconds_since(since) > BOTH_DIAL_SECONDS;
-                let dials = plan.flow == newest && kind != Kind::Origin && is_my_turn;
-                if reach.pin(contact, dials).is_none() && plan.flow == newest {
+                let dials = plan.flow == newest && kind != NodeKind::Origin && is_my_turn;
+                if cx.pin(contact, dials).is_none() && plan.flow == newest {
                     self.unlinked.insert(number, since);
                 }
             }
@@ -96,7 +98,7 @@ impl Relay {
     /// Passes a symbol on if it comes from its tree's parent, and returns that parent's number.
     pub(super) fn forward(
         &mut self,
-        reach: &mut Reach,
+        cx: &mut TreeContext,
         from: PeerId,
         header: TreeHeader,
         symbol: &Bytes,
@@ -104,7 +106,7 @@ impl Relay {
         let plan = self.plans.iter_mut().rfind(|plan| plan.flow == header.flow)?;
         let parent = plan.branches.get(&header.tree)?.0?;
         plan.hosts.get(&parent).filter(|parent| parent.peer == from)?;
-        plan.send(reach, self.lane, header, symbol);
+        plan.send(cx, self.priority, header, symbol);
         Some(parent)
     }
 
@@ -119,21 +121,26 @@ impl Relay {
     }
 
     /// Sends the stripes whose blocks are in memory. `blocks` is the title's number of them.
-    pub(super) fn pour(&mut self, reach: &mut Reach, blocks: u32, outlet: &mut impl Outlet) {
-        let (now, block) = (reach.now, |index| BlockRef { title: self.title, index });
+    pub(super) fn send_stripes(
+        &mut self,
+        cx: &mut TreeContext,
+        blocks: u32,
+        sink: &mut impl DatagramSink,
+    ) {
+        let (now, block) = (cx.now, |index| BlockRef { title: self.title, index });
         while let Some(&(stripe, since)) = self.stripes.front() {
             let is_wanted = stripe.block < blocks && now.seconds_since(since) < UNREAD_SECONDS;
             let plan = self.plans.iter_mut().rfind(|plan| plan.flow == stripe.flow);
             if let Some(plan) = plan.filter(|_| is_wanted) {
-                let Some(content) = outlet.content(block(stripe.block)) else { return };
+                let Some(content) = sink.content(block(stripe.block)) else { return };
                 if stripe.first_id == 0 && stripe.block + 1 < blocks {
-                    outlet.content(block(stripe.block + 1));
+                    sink.content(block(stripe.block + 1));
                 }
                 let symbols = content.chunks(SYMBOL_BYTES).zip(0..).skip(stripe.first_id.into());
                 for (symbol, id) in symbols.take(stripe.count.into()) {
                     let Stripe { flow, tree, block, .. } = stripe;
                     let header = TreeHeader { flow, tree, block, id, symbols: 0 };
-                    plan.send(reach, self.lane, header, &content.slice_ref(symbol));
+                    plan.send(cx, self.priority, header, &content.slice_ref(symbol));
                 }
             }
             self.stripes.pop_front();
@@ -142,11 +149,17 @@ impl Relay {
 }
 
 impl Plan {
-    fn send(&mut self, reach: &mut Reach, lane: Lane, header: TreeHeader, symbol: &Bytes) {
-        self.used = reach.now;
+    fn send(
+        &mut self,
+        cx: &mut TreeContext,
+        priority: Priority,
+        header: TreeHeader,
+        symbol: &Bytes,
+    ) {
+        self.used = cx.now;
         for &child in self.branches.get(&header.tree).into_iter().flat_map(|branch| &branch.1) {
-            if let Some(link) = reach.links.link(child) {
-                reach.send(lane, link, header, symbol);
+            if let Some(link) = cx.links.link(child) {
+                cx.send(priority, link, header, symbol);
             }
         }
     }

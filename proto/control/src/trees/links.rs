@@ -6,13 +6,13 @@ use bytes::Bytes;
 use tributary_wire::{PeerId, Rate, Time, TreeHeader, tracker::Contact};
 
 use crate::{
-    Action, LinkId, Parcel,
+    Action, LinkId, TreePacket,
     action::Outbox,
-    upload::{Lane, Receipts, Uploader},
+    uplink::{FeedbackSender, Priority, Uploader},
 };
 
 /// The bit of a header's tree number by which its sender asks for receipts.
-const WANTS_RECEIPTS: u8 = 0x80;
+const WANTS_FEEDBACK: u8 = 0x80;
 /// The pause after a failed dial doubles from the first to the last.
 const FIRST_RETRY_SECONDS: f64 = 0.25;
 const LAST_RETRY_SECONDS: f64 = 16.0;
@@ -36,7 +36,7 @@ pub(crate) struct TreeLinks {
 struct Link {
     peer: PeerId,
     round_trip: f64,
-    receipts: Receipts,
+    feedback: FeedbackSender,
 }
 
 #[derive(Debug)]
@@ -47,7 +47,7 @@ struct Pin {
 }
 
 /// What a machine that uses trees acts through, at one moment.
-pub(crate) struct Reach<'a> {
+pub(crate) struct TreeContext<'a> {
     pub(crate) now: Time,
     pub(crate) links: &'a mut TreeLinks,
     pub(crate) uploader: &'a mut Uploader,
@@ -57,7 +57,7 @@ pub(crate) struct Reach<'a> {
 impl TreeLinks {
     pub(crate) fn handle_connected(&mut self, link: LinkId, peer: PeerId, round_trip: f64) {
         self.by_peer.insert(peer, link);
-        self.links.insert(link, Link { peer, round_trip, receipts: Receipts::default() });
+        self.links.insert(link, Link { peer, round_trip, feedback: FeedbackSender::default() });
     }
 
     pub(crate) fn handle_disconnected(&mut self, now: Time, link: LinkId) {
@@ -98,11 +98,11 @@ impl TreeLinks {
     pub(crate) fn tend(&mut self, now: Time, uplink: Option<Rate>) {
         self.pins.retain(|_, pin| now.seconds_since(pin.named) < PIN_SECONDS);
         let period = control_period(self.pins.len(), uplink);
-        self.links.values_mut().for_each(|link| link.receipts.set_period(period));
+        self.links.values_mut().for_each(|link| link.feedback.set_period(period));
     }
 }
 
-impl Reach<'_> {
+impl TreeContext<'_> {
     /// Keeps the link to a peer for the next few seconds. With `dials`, makes it if need be.
     pub(crate) fn pin(&mut self, contact: &Contact, dials: bool) -> Option<LinkId> {
         let (now, link) = (self.now, self.links.link(contact.peer));
@@ -119,24 +119,29 @@ impl Reach<'_> {
     /// Queues a symbol for a neighbour.
     pub(crate) fn send(
         &mut self,
-        lane: Lane,
+        priority: Priority,
         link: LinkId,
         mut header: TreeHeader,
         symbol: &Bytes,
     ) {
-        header.tree |= WANTS_RECEIPTS * u8::from(self.uploader.wants_receipts());
-        self.uploader.relay(self.now, lane, link, Parcel { header, symbol: symbol.clone() });
+        header.tree |= WANTS_FEEDBACK * u8::from(self.uploader.wants_receipts());
+        self.uploader.relay(
+            self.now,
+            priority,
+            link,
+            TreePacket { header, symbol: symbol.clone() },
+        );
     }
 
     /// Answers a symbol with a receipt if one is due, and leaves the bare tree number in its header.
     pub(crate) fn acknowledge(&mut self, link: LinkId, header: &mut TreeHeader, stamp: u32) {
-        if header.tree & WANTS_RECEIPTS != 0
+        if header.tree & WANTS_FEEDBACK != 0
             && let Some(from) = self.links.links.get_mut(&link)
-            && let Some(receipt) = from.receipts.note(self.now, stamp, 1)
+            && let Some(feedback) = from.feedback.note(self.now, stamp, 1)
         {
-            self.out.send(link, receipt);
+            self.out.send(link, feedback);
         }
-        header.tree &= !WANTS_RECEIPTS;
+        header.tree &= !WANTS_FEEDBACK;
     }
 }
 

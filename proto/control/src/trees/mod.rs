@@ -7,88 +7,100 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tributary_wire::{
-    Head, Kind, PeerId, Rate, Time, TreeHeader, peer::PeerMessage, pricing::IspId,
+    NodeKind, PeerId, Rate, Time, TitleInfo, TreeHeader, peer::PeerMessage, pricing::IspId,
     tracker::FromTracker,
 };
 
-pub(crate) use self::links::{Reach, TreeLinks, control_period};
+pub(crate) use self::links::{TreeContext, TreeLinks, control_period};
 use crate::{
-    BlockRef, LinkId, Outlet, Parcel,
+    BlockRef, DatagramSink, LinkId, TreePacket,
     live::Live,
-    push::{Craving, Follower},
+    push::{PushReceiver, WantedRanges},
 };
 
 #[derive(Debug)]
 pub(crate) struct Trees {
     pub(crate) live: Live,
-    /// Follows the origins that lead pushes and premieres.
-    pub(crate) follower: Follower,
+    /// Follows the origins that coordinator pushes and premieres.
+    pub(crate) push_receiver: PushReceiver,
 }
 
 impl Trees {
-    pub(crate) fn new(me: PeerId, kind: Kind, relay_worth: Rate) -> Self {
-        Self { live: Live::new(me, kind, relay_worth), follower: Follower::new(me, kind) }
+    pub(crate) fn new(me: PeerId, kind: NodeKind, relay_worth: Rate) -> Self {
+        Self { live: Live::new(me, kind, relay_worth), push_receiver: PushReceiver::new(me, kind) }
     }
 
     pub(crate) fn handle_connected(
         &mut self,
-        reach: &mut Reach,
+        cx: &mut TreeContext,
         link: LinkId,
         peer: PeerId,
         round_trip: Duration,
     ) {
-        reach.links.handle_connected(link, peer, round_trip.as_secs_f64());
-        self.live.handle_connected(reach.now, peer);
-        self.follower.look_soon(reach.now);
+        cx.links.handle_connected(link, peer, round_trip.as_secs_f64());
+        self.live.handle_connected(cx.now, peer);
+        self.push_receiver.look_soon(cx.now);
     }
 
-    pub(crate) fn handle_tracker(&mut self, reach: &mut Reach, message: FromTracker) {
+    pub(crate) fn handle_tracker(&mut self, cx: &mut TreeContext, message: FromTracker) {
         match message {
-            FromTracker::Airing(airing) => self.live.handle_airing(reach, airing),
-            FromTracker::Lineup(lineup) => self.live.handle_lineup(reach, lineup),
-            FromTracker::Lead(lead) => self.follower.handle_lead(reach.now, lead),
+            FromTracker::Airing(stream_status) => self.live.handle_stream_status(cx, stream_status),
+            FromTracker::Lineup(assignment) => self.live.handle_assignment(cx, assignment),
+            FromTracker::Lead(coordinator) => {
+                self.push_receiver.handle_coordinator(cx.now, coordinator)
+            }
             _ => {}
         }
     }
 
-    pub(crate) fn handle_message(&mut self, reach: &mut Reach, link: LinkId, message: PeerMessage) {
+    pub(crate) fn handle_message(
+        &mut self,
+        cx: &mut TreeContext,
+        link: LinkId,
+        message: PeerMessage,
+    ) {
         match message {
             PeerMessage::Route(_) | PeerMessage::Tide(_) | PeerMessage::Pour(_) => {
-                self.follower.handle_message(reach, link, message)
+                self.push_receiver.handle_message(cx, link, message)
             }
-            _ => self.live.handle_message(reach, link, message),
+            _ => self.live.handle_message(cx, link, message),
         }
     }
 
     /// Acknowledges a symbol and forwards it. Returns its block, if it is a title's and has come
     /// the way that its plan says.
-    pub(crate) fn handle_parcel(
+    pub(crate) fn handle_tree_packet(
         &mut self,
-        reach: &mut Reach,
+        cx: &mut TreeContext,
         link: LinkId,
         (mut header, stamp): (TreeHeader, u32),
         symbol: &Bytes,
     ) -> Option<BlockRef> {
-        reach.acknowledge(link, &mut header, stamp);
-        if self.live.handle_symbol(reach, link, header, symbol) {
+        cx.acknowledge(link, &mut header, stamp);
+        if self.live.handle_symbol(cx, link, header, symbol) {
             return None;
         }
-        self.follower.handle_symbol(reach, link, stamp, &Parcel { header, symbol: symbol.clone() })
+        self.push_receiver.handle_symbol(
+            cx,
+            link,
+            stamp,
+            &TreePacket { header, symbol: symbol.clone() },
+        )
     }
 
-    /// `craving` says what this daemon still needs of a title, to play it or else to download it.
+    /// `wanted_ranges` says what this daemon still needs of a title, to play it or else to download it.
     pub(crate) fn poll(
         &mut self,
-        reach: &mut Reach,
+        cx: &mut TreeContext,
         isp: Option<IspId>,
-        craving: impl Fn(&Head, bool) -> Craving,
-        outlet: &mut impl Outlet,
+        wanted_ranges: impl Fn(&TitleInfo, bool) -> WantedRanges,
+        sink: &mut impl DatagramSink,
     ) {
-        self.live.poll(reach);
-        self.follower.poll(reach, isp, craving, outlet);
+        self.live.poll(cx);
+        self.push_receiver.poll(cx, isp, wanted_ranges, sink);
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        self.live.deadline().into_iter().chain(self.follower.deadline()).min()
+        self.live.deadline().into_iter().chain(self.push_receiver.deadline()).min()
     }
 }

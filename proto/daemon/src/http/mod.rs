@@ -12,14 +12,13 @@ mod token;
 use std::{io, net::SocketAddr, sync::Arc};
 
 use axum::{Router, middleware, routing::get, serve::ListenerExt};
-use tokio::net::TcpListener;
-
 pub use guard::WebOrigin;
 pub use metrics::Sample;
 pub use page::Page;
 pub use status::{Status, status_routes, status_routes_with};
 pub use titles::{ListedTitle, TITLES_PER_PAGE, TitlesQuery};
 pub use token::Token;
+use tokio::net::TcpListener;
 
 /// The default HTTP port of `peerd`.
 pub const PEERD_PORT: u16 = 8470;

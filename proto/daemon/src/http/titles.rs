@@ -1,7 +1,7 @@
 //! `/api/titles`, as peers and media servers both show it.
 
 use serde::{Deserialize, Serialize};
-use tributary_wire::{Listing, Rate};
+use tributary_wire::{CatalogueEntry, Rate};
 
 /// Titles in one answer.
 pub const TITLES_PER_PAGE: usize = 1000;
@@ -25,8 +25,8 @@ pub struct ListedTitle {
     rate: Option<Rate>,
 }
 
-impl From<Listing> for ListedTitle {
-    fn from(Listing { path, bytes, head, .. }: Listing) -> Self {
+impl From<CatalogueEntry> for ListedTitle {
+    fn from(CatalogueEntry { path, bytes, head, .. }: CatalogueEntry) -> Self {
         let seconds = head.rate().map(|_| f64::from(head.duration_ms) / 1e3);
         Self { path, bytes, id: head.id().to_string(), seconds, rate: head.rate() }
     }

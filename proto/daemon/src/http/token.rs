@@ -9,7 +9,7 @@ use tributary_wire::Hash;
 
 use crate::{
     data_dir::{DataDir, random_bytes, write_private},
-    settings::{Common, Oversight},
+    settings::{AdminFlags, CommonFlags},
     text::{FileError, read_text},
 };
 
@@ -24,7 +24,7 @@ pub struct Token(String);
 impl Token {
     /// The token that a daemon on `listener` must ask for, if any.
     pub fn require(
-        flags: &Oversight,
+        flags: &AdminFlags,
         data: &DataDir,
         listener: &TcpListener,
     ) -> anyhow::Result<Option<Self>> {
@@ -50,8 +50,8 @@ impl Token {
 
     /// The token that a daemon with these flags would ask for, if it can be read here.
     pub fn find(
-        flags: &Oversight,
-        common: &Common,
+        flags: &AdminFlags,
+        common: &CommonFlags,
         daemon_name: &str,
     ) -> Result<Option<Self>, FileError> {
         if let Some(file) = &flags.http_token {

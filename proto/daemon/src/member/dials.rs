@@ -10,10 +10,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tributary_transport::{CloseReason, ConnectionId, Endpoint, Farewell};
+use tributary_transport::{CloseCode, CloseReason, ConnectionId, Endpoint};
 use tributary_wire::{
-    Kind, PeerId,
-    reach::Knock,
+    NodeKind, PeerId,
+    nat::PunchRequest,
     tracker::{Contact, ToTracker},
 };
 
@@ -108,7 +108,10 @@ impl Dials {
                         dial.attempt(address, endpoint);
                     }
                     tracker.map_or(Stage::Last, |tracker| {
-                        endpoint.send(tracker, &ToTracker::from(Knock { peer, token: dial.token }));
+                        endpoint.send(
+                            tracker,
+                            &ToTracker::from(PunchRequest { peer, token: dial.token }),
+                        );
                         Stage::Knocked(now + KNOCK_PATIENCE)
                     })
                 }
@@ -133,7 +136,7 @@ impl Dials {
         let Some(dial) = self.unanswered(token, endpoint) else { return };
         // What was sent there before the punch was dropped, and QUIC is slow to send it again.
         for (_, handshake) in dial.attempts.extract_if(.., |attempt| attempt.0 == from) {
-            handshake.into_iter().for_each(|it| endpoint.close(it, Farewell::Duplicate, ""));
+            handshake.into_iter().for_each(|it| endpoint.close(it, CloseCode::Duplicate, ""));
         }
         dial.attempt(from, endpoint);
     }
@@ -144,7 +147,7 @@ impl Dials {
         connection: ConnectionId,
         peer: PeerId,
         endpoint: &mut Endpoint,
-    ) -> Option<Kind> {
+    ) -> Option<NodeKind> {
         let dial = self.0.get_mut(&peer)?;
         dial.attempts.iter_mut().find(|attempt| attempt.1 == Some(connection))?.1 = None;
         self.cancel(peer, endpoint)
@@ -162,16 +165,16 @@ impl Dials {
     }
 
     /// Stops dialling a daemon, and returns its kind if it was being dialled.
-    pub(super) fn cancel(&mut self, peer: PeerId, endpoint: &mut Endpoint) -> Option<Kind> {
+    pub(super) fn cancel(&mut self, peer: PeerId, endpoint: &mut Endpoint) -> Option<NodeKind> {
         let dial = self.0.remove(&peer)?;
         for connection in dial.handshakes() {
-            endpoint.close(connection, Farewell::Duplicate, "another way was quicker");
+            endpoint.close(connection, CloseCode::Duplicate, "another way was quicker");
         }
         Some(dial.contact.kind)
     }
 
     /// Takes the dials that have nothing left to try.
-    pub(super) fn failures(&mut self) -> impl Iterator<Item = (PeerId, Kind)> {
+    pub(super) fn failures(&mut self) -> impl Iterator<Item = (PeerId, NodeKind)> {
         self.0
             .extract_if(|_, dial| dial.stage == Stage::Last && dial.handshakes().next().is_none())
             .map(|(peer, dial)| (peer, dial.contact.kind))

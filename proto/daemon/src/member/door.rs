@@ -6,10 +6,10 @@ use std::{
 };
 
 use tracing::{debug, warn};
-use tributary_control::{Dismissal, LinkId};
-use tributary_transport::{self as transport, ConnectionId, Endpoint, Farewell};
+use tributary_control::{DisconnectReason, LinkId};
+use tributary_transport::{self as transport, CloseCode, ConnectionId, Endpoint};
 use tributary_wire::{
-    Frame, Kind, Message, Pass, PeerId,
+    Frame, Message, NodeKind, PeerCertificate, PeerId,
     peer::{Hello, PeerMessage},
     tracker::Revoked,
 };
@@ -37,12 +37,12 @@ struct Waiting {
     /// `None` once the connection is being dropped.
     peer: Option<PeerId>,
     /// What the other side was dialled as, if this side dialled.
-    dialled: Option<Kind>,
+    dialled: Option<NodeKind>,
     until: Instant,
 }
 
 struct Link {
-    pass: Pass,
+    pass: PeerCertificate,
     dialler: PeerId,
     since: Instant,
 }
@@ -70,7 +70,7 @@ impl Door {
         for (connection, peer) in overdue.map(|(&id, it)| (id, it.peer)).collect::<Vec<_>>() {
             let words =
                 if peer.is_some() { "no pass was shown" } else { "wrong symbols were sent" };
-            self.close(connection, Farewell::NotAdmitted, words, endpoint, events);
+            self.close(connection, CloseCode::NotAdmitted, words, endpoint, events);
         }
     }
 
@@ -85,7 +85,7 @@ impl Door {
         for connection in void.map(|(&connection, _)| connection).collect::<Vec<_>>() {
             self.close(
                 connection,
-                Farewell::NotAdmitted,
+                CloseCode::NotAdmitted,
                 "the ticket is revoked",
                 endpoint,
                 events,
@@ -100,20 +100,20 @@ impl Door {
     pub(super) fn dismiss(
         &mut self,
         connection: ConnectionId,
-        why: Dismissal,
+        why: DisconnectReason,
         endpoint: &mut Endpoint,
     ) {
         let Some(link) = self.forget(connection) else { return };
         match why {
-            Dismissal::Unneeded => {
-                endpoint.close(connection, Farewell::Done, "the link is not needed")
+            DisconnectReason::Unneeded => {
+                endpoint.close(connection, CloseCode::Done, "the link is not needed")
             }
-            Dismissal::Full => endpoint.close(
+            DisconnectReason::Full => endpoint.close(
                 connection,
-                Farewell::Full,
+                CloseCode::Full,
                 "it has all the neighbours that it can take",
             ),
-            Dismissal::Liar => {
+            DisconnectReason::Liar => {
                 warn!("dropped neighbour {}: it sent wrong symbols", link.pass.peer.short());
                 self.waiting.insert(
                     connection,
@@ -137,7 +137,7 @@ impl Door {
                 self.waiting.insert(connection, Waiting { peer: Some(peer), dialled, until });
                 let Some(Standing { pass, .. }) = standing else {
                     let words = "it has not joined a swarm yet";
-                    return self.close(connection, Farewell::Done, words, endpoint, events);
+                    return self.close(connection, CloseCode::Done, words, endpoint, events);
                 };
                 endpoint.send(connection, &PeerMessage::from(Hello { pass: pass.clone() }));
             }
@@ -150,7 +150,7 @@ impl Door {
                     ),
                     Err(_) => self.close(
                         connection,
-                        Farewell::Violation,
+                        CloseCode::Violation,
                         "a message is malformed",
                         endpoint,
                         events,
@@ -166,7 +166,7 @@ impl Door {
                     Some(pass) => self.admit(connection, pass, endpoint, events),
                     None => self.close(
                         connection,
-                        Farewell::NotAdmitted,
+                        CloseCode::NotAdmitted,
                         "the pass is not valid here",
                         endpoint,
                         events,
@@ -191,11 +191,11 @@ impl Door {
     fn admit(
         &mut self,
         connection: ConnectionId,
-        pass: Pass,
+        pass: PeerCertificate,
         endpoint: &mut Endpoint,
         events: &mut VecDeque<Event>,
     ) {
-        let Pass { peer, kind, .. } = pass;
+        let PeerCertificate { peer, kind, .. } = pass;
         let dialled = self.waiting.remove(&connection).and_then(|waiting| waiting.dialled);
         let dialler = if dialled.is_some() { self.me } else { peer };
         if let Some((&old, link)) =
@@ -203,13 +203,13 @@ impl Door {
         {
             // Both sides keep the connection that the lower key dialled.
             if link.since.elapsed() < SIMULTANEOUS && link.dialler < dialler {
-                endpoint.close(connection, Farewell::Duplicate, "both sides dialled");
+                endpoint.close(connection, CloseCode::Duplicate, "both sides dialled");
                 return events
                     .extend((dialler == self.me).then_some(Event::DialFailed(peer, kind)));
             }
             self.close(
                 old,
-                Farewell::Duplicate,
+                CloseCode::Duplicate,
                 "a newer connection replaces it",
                 endpoint,
                 events,
@@ -229,7 +229,7 @@ impl Door {
     fn close(
         &mut self,
         connection: ConnectionId,
-        farewell: Farewell,
+        farewell: CloseCode,
         words: &str,
         endpoint: &mut Endpoint,
         events: &mut VecDeque<Event>,
@@ -254,8 +254,8 @@ impl Door {
 }
 
 /// The pass in a first message, if it is a current one for the sender's key.
-fn shown_pass(frame: &Frame, peer: PeerId, standing: &Standing) -> Option<Pass> {
+fn shown_pass(frame: &Frame, peer: PeerId, standing: &Standing) -> Option<PeerCertificate> {
     let PeerMessage::Hello(hello) = PeerMessage::read(frame).ok()?? else { return None };
     let pass = *hello.pass.verify(standing.tracker)?;
-    (pass.peer == peer && standing.honours(&pass) && pass.kind != Kind::Portal).then_some(pass)
+    (pass.peer == peer && standing.honours(&pass) && pass.kind != NodeKind::Portal).then_some(pass)
 }

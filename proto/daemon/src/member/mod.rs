@@ -14,12 +14,12 @@ use std::{
 
 use anyhow::Context;
 use bytes::Bytes;
-use tributary_control::{Dismissal, LinkId};
+use tributary_control::{DisconnectReason, LinkId};
 use tributary_transport::{ConnectionId, Endpoint, Traffic};
 use tributary_wire::{
-    Kind, PeerId, Role, SYMBOL_DATAGRAM_BYTES, Ticket,
+    NodeKind, PeerId, Role, SYMBOL_DATAGRAM_BYTES, Ticket,
+    nat::{HostCandidates, MAX_OWN_ADDRESSES, Punch},
     peer::PeerMessage,
-    reach::{MAX_OWN_ADDRESSES, Punch, Whereabouts},
     tracker::{Contact, FromTracker, Join, ToTracker},
 };
 
@@ -28,7 +28,7 @@ use self::{door::Door, session::Session};
 use crate::{
     interfaces::own_addresses,
     process::{UsageError, announce_ready},
-    settings::{Common, read_ticket},
+    settings::{CommonFlags, read_ticket},
 };
 
 /// The ready line waits this long for the tracker, so that it rarely precedes a refusal.
@@ -47,11 +47,11 @@ pub enum Event {
     /// The tracker says something.
     Tracker(FromTracker),
     /// A neighbour has shown a valid pass.
-    Connected { link: LinkId, peer: PeerId, kind: Kind, round_trip: Duration },
+    Connected { link: LinkId, peer: PeerId, kind: NodeKind, round_trip: Duration },
     /// A link has ended, other than by [`Member::dismiss`].
     Disconnected(LinkId),
     /// A dial has come to nothing.
-    DialFailed(PeerId, Kind),
+    DialFailed(PeerId, NodeKind),
     /// A neighbour says something.
     Message(LinkId, PeerMessage),
     /// A neighbour has sent a datagram.
@@ -69,7 +69,11 @@ pub struct Credentials {
 
 impl Credentials {
     /// Reads `--ticket` and `--advertise`, and checks that the ticket suits a daemon of this kind.
-    pub async fn read(ticket: Option<&str>, kind: Kind, common: &Common) -> anyhow::Result<Self> {
+    pub async fn read(
+        ticket: Option<&str>,
+        kind: NodeKind,
+        common: &CommonFlags,
+    ) -> anyhow::Result<Self> {
         let file = ticket.map(PathBuf::from).filter(|path| path.is_file());
         let ticket = read_ticket(ticket)?;
         if let Some(needed) = Role::ALL
@@ -226,7 +230,7 @@ impl Member {
     }
 
     /// Ends a link.
-    pub fn dismiss(&mut self, link: LinkId, why: Dismissal) {
+    pub fn dismiss(&mut self, link: LinkId, why: DisconnectReason) {
         self.door.dismiss(ConnectionId(link.0), why, &mut self.endpoint);
     }
 
@@ -256,7 +260,7 @@ impl Member {
     fn handle_session(&mut self, event: Event) {
         match event {
             Event::Joined => {
-                self.tell(Whereabouts { addresses: self.own.0.clone() });
+                self.tell(HostCandidates { addresses: self.own.0.clone() });
                 self.announce();
                 self.events.push_back(event);
             }
@@ -279,7 +283,7 @@ impl Member {
         let addresses = own_addresses(self.endpoint.local_address());
         if addresses != self.own.0 {
             self.endpoint.handle_moved();
-            self.tell(Whereabouts { addresses: addresses.clone() });
+            self.tell(HostCandidates { addresses: addresses.clone() });
         }
         self.own = (addresses, now + INTERFACE_PERIOD);
     }

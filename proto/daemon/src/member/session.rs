@@ -9,9 +9,9 @@ use std::{
 
 use tokio::task::JoinHandle;
 use tracing::{info, warn};
-use tributary_transport::{self as transport, CloseReason, ConnectionId, Endpoint, Farewell};
+use tributary_transport::{self as transport, CloseCode, CloseReason, ConnectionId, Endpoint};
 use tributary_wire::{
-    Message, Pass, PeerId, Signed, Ticket,
+    Message, PeerCertificate, PeerId, Signed, Ticket,
     tracker::{FromTracker, Join, Revoked, ToTracker},
 };
 
@@ -19,7 +19,7 @@ use super::{
     Credentials, Event,
     trackers::{Candidate, Trackers},
 };
-use crate::{beacon, settings::read_ticket};
+use crate::{settings::read_ticket, tcp_probe};
 
 /// The head start of each of the tracker's addresses on the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
@@ -51,7 +51,7 @@ pub enum Refused {
 #[derive(Debug)]
 pub(super) struct Standing {
     pub(super) tracker: PeerId,
-    pub(super) pass: Signed<Pass>,
+    pub(super) pass: Signed<PeerCertificate>,
     /// The tracker's clock, and when it read so.
     clock: (u64, Instant),
     /// At most one for each role.
@@ -60,7 +60,7 @@ pub(super) struct Standing {
 
 impl Standing {
     /// Whether a pass is current by the tracker's clock. This machine's may be hours wrong.
-    pub(super) fn honours(&self, pass: &Pass) -> bool {
+    pub(super) fn honours(&self, pass: &PeerCertificate) -> bool {
         pass.expires > self.clock.0.saturating_add(self.clock.1.elapsed().as_secs())
             && !self.revoked.iter().any(|revoked| revoked.voids(pass))
     }
@@ -209,7 +209,7 @@ impl Session {
             &mut State::Joined(connection) => {
                 let (_, before) = self.awaited.take_if(|awaited| awaited.0 <= now)?;
                 if endpoint.traffic(connection).received == before {
-                    endpoint.close(connection, Farewell::Done, "it does not answer");
+                    endpoint.close(connection, CloseCode::Done, "it does not answer");
                     return self.end(CloseReason::Silent).ok().flatten();
                 }
             }
@@ -229,7 +229,11 @@ impl Session {
                     if dial == connection {
                         self.name = name;
                     } else {
-                        endpoint.close(dial, Farewell::Duplicate, "another address answered first");
+                        endpoint.close(
+                            dial,
+                            CloseCode::Duplicate,
+                            "another address answered first",
+                        );
                     }
                 }
                 endpoint.send(connection, &ToTracker::from(self.join.clone()));
@@ -306,7 +310,7 @@ impl Session {
     /// A refusal ends a daemon that is just starting. One that is serving carries on without.
     fn fail(&mut self, reason: CloseReason) -> Result<(), Refused> {
         match reason {
-            CloseReason::Told(Farewell::NotAdmitted, words) if self.standing.is_none() => {
+            CloseReason::Told(CloseCode::NotAdmitted, words) if self.standing.is_none() => {
                 Err(Refused::Ticket(self.address(), words))
             }
             CloseReason::WrongKey if self.standing.is_none() => {
@@ -350,7 +354,7 @@ fn reread(old: Ticket, file: Option<PathBuf>) -> Ticket {
 
 /// Logs why a tracker is silent.
 async fn explain(name: String, address: SocketAddr, key: PeerId) {
-    if beacon::answers(address, key).await {
+    if tcp_probe::answers(address, key).await {
         warn!(
             "waiting for the tracker at {name}: it answers over TCP, so UDP is blocked on the way; \
              let UDP through to port {}, in packets of up to 1,280 bytes",

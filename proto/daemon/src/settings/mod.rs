@@ -19,7 +19,7 @@ pub use ticket::read_ticket;
 // A doc comment here would become the help text of a command that flattens this in.
 #[allow(missing_docs)]
 #[derive(Debug, Clone, Default, clap::Args)]
-pub struct Common {
+pub struct CommonFlags {
     /// The UDP address to listen on [default: all addresses]
     #[arg(long, global = true, value_name = "IP:PORT", value_parser = ip_and_port)]
     pub listen: Option<SocketAddr>,
@@ -41,10 +41,10 @@ pub struct Common {
     pub exit_with_stdin: bool,
 }
 
-// How an operator watches and steers a daemon. These are beside `Common`, whose fields are fixed.
+// How an operator watches and steers a daemon. These are beside `CommonFlags`, whose fields are fixed.
 #[allow(missing_docs)]
 #[derive(Debug, Clone, Default, clap::Args)]
-pub struct Oversight {
+pub struct AdminFlags {
     /// A file with the token that requests to change anything must bear [default: none on
     /// loopback; otherwise http-token under --data, made if it is missing]
     #[arg(long, global = true, value_name = "FILE")]

@@ -9,7 +9,7 @@ use super::*;
 #[derive(Debug, clap::Parser)]
 struct Flags {
     #[command(flatten)]
-    common: Common,
+    common: CommonFlags,
     #[arg(long, global = true)]
     ticket: Option<String>,
     #[arg(long, global = true)]

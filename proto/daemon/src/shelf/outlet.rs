@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use bytes::{Bytes, BytesMut};
-use tributary_control::{BlockRef, Burst, LinkId, Outlet, Parcel};
+use tributary_control::{BlockRef, Burst, DatagramSink, LinkId, TreePacket};
 use tributary_wire::{SYMBOL_BYTES, SYMBOL_DATAGRAM_BYTES, SymbolHeader, Time, TreeHeader};
 
 use super::Shelf;
@@ -46,7 +46,7 @@ impl SymbolOutlet<'_> {
     }
 }
 
-impl Outlet for SymbolOutlet<'_> {
+impl DatagramSink for SymbolOutlet<'_> {
     fn traffic(&self, link: LinkId) -> (u64, u64) {
         let traffic = self.member.traffic(link);
         (traffic.sent, traffic.received)
@@ -56,7 +56,7 @@ impl Outlet for SymbolOutlet<'_> {
         self.shelf.with(block, |block| block.bytes().clone())
     }
 
-    fn forward(&mut self, now: Time, link: LinkId, parcel: &Parcel) -> bool {
+    fn forward(&mut self, now: Time, link: LinkId, parcel: &TreePacket) -> bool {
         let (bytes, room) = (TreeHeader::BYTES + parcel.symbol.len(), self.room(now, link));
         if *room == 0 {
             return false;

@@ -1,0 +1,190 @@
+//! Simulated encoders and live players, and what is measured of them.
+
+use std::collections::BTreeMap;
+
+use tributary_control::live::{Broadcast, GenerationFlags, LiveEvent};
+use tributary_wire::{Rate, Time, TreeHeader, live::GroupAssignment};
+
+use super::{Simulation, events::Event};
+use crate::{
+    record::{FRAME_SECONDS, Trace},
+    scenario::Cue,
+};
+
+const PACKET_BYTES: usize = 188;
+const FILLING: u8 = 0x47;
+const KEY_SECONDS: f64 = 1.0;
+/// What an encoder sends before it has been allowed a rate.
+const FIRST_RATE: Rate = Rate(50e3);
+/// How long a player waits before it tunes again to a broadcast that was not there.
+const RETUNE_SECONDS: f64 = 0.2;
+/// A player's first moments are spent catching up from a key frame, and are not timed.
+const CATCHING_UP_SECONDS: f64 = 3.0;
+
+#[derive(Default)]
+pub(super) struct LiveEndpoints {
+    encoders: BTreeMap<u32, Encoder>,
+    /// By viewer and broadcast.
+    players: BTreeMap<(u32, String), Player>,
+    /// The source of each group's broadcast.
+    sources: BTreeMap<u32, u32>,
+    pub(super) trace: Trace,
+}
+
+#[derive(Default)]
+struct Encoder {
+    owed_bytes: f64,
+    packets: u64,
+    next_key: Time,
+}
+
+#[derive(Default)]
+struct Player {
+    /// When to tune, unless it has.
+    tunes_at: Option<Time>,
+    tuned: Time,
+    next_packet: Option<u64>,
+}
+
+impl Simulation<'_> {
+    /// Puts a peer that has just started on air, or in front of its broadcast.
+    pub(super) fn take_part(&mut self, host: u32) {
+        let Some(member) = self.plan.peers.get(host as usize) else { return };
+        if member.live.broadcasts() {
+            self.live.encoders.insert(host, Encoder::default());
+            self.cue(host, Cue::Weight(member.live.weight));
+        }
+        let mates = self.plan.peers.iter().filter(|mate| {
+            mate.live.room.is_some()
+                && mate.live.room == member.live.room
+                && mate.name != member.name
+        });
+        for name in mates.map(|mate| &mate.name).chain(&member.live.tunes) {
+            let player = Player { tunes_at: Some(self.now), ..Player::default() };
+            self.live.players.insert((host, name.clone()), player);
+        }
+    }
+
+    pub(super) fn cue(&mut self, host: u32, cue: Cue) {
+        match cue {
+            Cue::Cross(rate) => self.network.set_cross_traffic(self.now, host, rate),
+            Cue::Weight(weight) => {
+                let (member, host) =
+                    (&self.plan.peers[host as usize], &mut self.hosts[host as usize]);
+                let (mut broadcast, identity) = (
+                    Broadcast::of_packets(member.name.clone(), PACKET_BYTES),
+                    host.identity.clone(),
+                );
+                (broadcast.room, broadcast.weight) = (member.live.room.clone(), weight);
+                if let Some(peer) = host.peer().filter(|_| member.live.broadcasts()) {
+                    peer.broadcast(self.now, broadcast, identity);
+                }
+            }
+        }
+    }
+
+    /// Each encoder gives a frame, waiting players tune, and the uplinks' queues are noted.
+    pub(super) fn next_frame(&mut self) {
+        let now = self.now;
+        for host in self.live.encoders.keys().copied().collect::<Vec<_>>() {
+            self.encode(host);
+            self.drive(host);
+        }
+        let waiting = self.live.players.iter_mut().filter_map(|(key, player)| {
+            player.tunes_at.take_if(|at| *at <= now)?;
+            (player.tuned, player.next_packet) = (now, None);
+            Some(key.clone())
+        });
+        for (host, name) in waiting.collect::<Vec<_>>() {
+            self.hosts[host as usize]
+                .peer()
+                .into_iter()
+                .for_each(|peer| peer.subscribe(now, &name));
+            self.drive(host);
+        }
+        let uplinks = (0..=self.origin()).map(|host| self.network.gauge(now, host));
+        self.live.trace.add_frame(uplinks.collect());
+        self.after(FRAME_SECONDS, Event::Frame);
+    }
+
+    /// Each packet holds the time at which it went in, and its number.
+    fn encode(&mut self, host: u32) {
+        let (now, stream) = (self.now, self.plan.peers[host as usize].live.stream);
+        let encoder = self.live.encoders.get_mut(&host);
+        let (Some(peer), Some(encoder)) = (self.hosts[host as usize].peer(), encoder) else {
+            return;
+        };
+        let rate = stream.or(peer.allowed_rate(now)).unwrap_or(FIRST_RATE);
+        encoder.owed_bytes += rate.bytes_in(FRAME_SECONDS);
+        let mut packets = vec![FILLING; encoder.owed_bytes as usize / PACKET_BYTES * PACKET_BYTES];
+        encoder.owed_bytes -= packets.len() as f64;
+        for packet in packets.chunks_mut(PACKET_BYTES) {
+            packet[..8].copy_from_slice(&now.0.to_le_bytes());
+            packet[8..16].copy_from_slice(&encoder.packets.to_le_bytes());
+            encoder.packets += 1;
+        }
+        if !packets.is_empty() {
+            let is_key = now >= encoder.next_key;
+            encoder.next_key =
+                if is_key { now.plus_seconds(KEY_SECONDS) } else { encoder.next_key };
+            peer.write_live(
+                now,
+                &packets,
+                GenerationFlags {
+                    tables: is_key.then(Default::default),
+                    ..GenerationFlags::default()
+                },
+            );
+        }
+    }
+
+    /// Hands a host's players what has come for them.
+    pub(super) fn show(&mut self, host: u32) {
+        let now = self.now;
+        while let Some((name, event)) =
+            self.hosts[host as usize].peer().and_then(|peer| peer.poll_live())
+        {
+            let Some(player) = self.live.players.get_mut(&(host, name)) else { continue };
+            match event {
+                LiveEvent::NotOnAir | LiveEvent::Ended => {
+                    player.tunes_at = Some(now.plus_seconds(RETUNE_SECONDS))
+                }
+                LiveEvent::Packets(packets, _) => {
+                    for packet in packets.chunks_exact(PACKET_BYTES) {
+                        let [sent, number] =
+                            [0, 1].map(|n| u64::from_le_bytes(packet.as_chunks().0[n]));
+                        self.live.trace.altered +=
+                            u64::from(packet[16..].iter().any(|&byte| byte != FILLING));
+                        let lost = player
+                            .next_packet
+                            .replace(number + 1)
+                            .map_or(0, |next| number.saturating_sub(next));
+                        if Time(sent).seconds_since(player.tuned) > CATCHING_UP_SECONDS {
+                            self.live.trace.add_packet(now.seconds_since(Time(sent)), lost);
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn note_assignment(&mut self, assignment: &GroupAssignment) {
+        self.live
+            .sources
+            .extend(self.addresses.get(&assignment.source).map(|&host| (assignment.group, host)));
+    }
+
+    /// Counts a source symbol that has reached a viewer.
+    pub(super) fn note_arrival(&mut self, header: &TreeHeader, wire_bytes: usize) {
+        let is_source_symbol = header.symbols == 0 || header.id < header.symbols.into();
+        if let Some(&source) = self.live.sources.get(&header.flow).filter(|_| is_source_symbol) {
+            self.live.trace.add_arrival(source as usize, wire_bytes);
+        }
+    }
+
+    /// What has been measured of the broadcasts.
+    pub(crate) fn into_trace(self) -> Trace {
+        Trace { crossed: self.network.crossed(), ..self.live.trace }
+    }
+}

@@ -1,0 +1,4 @@
+//! Neighbours: who they are, and whom to dial.
+
+pub(crate) mod mesh;
+pub(crate) mod neighbour;

@@ -1,0 +1,136 @@
+//! What a peer knows of each neighbour.
+
+use std::collections::VecDeque;
+
+use litemap::LiteMap;
+use tributary_wire::{
+    NodeKind, PeerId, Time, TitleId,
+    peer::{HaveRange, ReadPosition},
+    pricing::IspId,
+};
+
+use crate::{
+    BlockRef, LinkId,
+    vod::{availability::Availability, fetch::RequestWindow, law::Bidding},
+};
+
+/// Titles that one link can concern at a time.
+const MAX_TITLES: usize = 256;
+/// More than a neighbour fetches at once, so that an old claim lapses by itself.
+const MAX_FETCHING: usize = 32;
+/// How long a neighbour's word that it is fetching a block holds others back.
+const FETCHING_SECONDS: f64 = 4.0;
+
+/// They are few and gone through many times a second, so they lie side by side in memory.
+pub(crate) type Neighbours = LiteMap<LinkId, Neighbour>;
+
+#[derive(Debug)]
+pub(crate) struct Neighbour {
+    pub(crate) peer: PeerId,
+    pub(crate) kind: NodeKind,
+    pub(crate) isp: Option<IspId>,
+    /// What a bit from it costs between ISPs (c).
+    pub(crate) cost: f64,
+    /// Bytes on the wire that have been counted, and how many of those were symbols.
+    pub(crate) metered: (u64, u64),
+    pub(crate) since: Time,
+    /// When either side last had a use for the link.
+    pub(crate) last_useful: Time,
+    /// Whether it is an origin that has gone quiet and may have restarted, and so is dialled afresh.
+    pub(crate) is_stale: bool,
+    /// Whether a tree needs the link, which then takes no other neighbour's place.
+    pub(crate) is_pinned: bool,
+    /// The grants that it has been given.
+    pub(crate) requests: RequestWindow,
+    pub(crate) titles: LiteMap<TitleId, Remote>,
+}
+
+/// A neighbour's part in one title.
+#[derive(Debug, Default)]
+pub(crate) struct Remote {
+    /// Whether it has answered a `Want`, which only a neighbour that uploads does.
+    pub(crate) shares: bool,
+    pub(crate) holds: Availability,
+    /// Where a helper's symbol ids start.
+    pub(crate) first_id: u32,
+    /// Its readers. While there are any, it hears what this peer holds.
+    pub(crate) cursors: Vec<ReadPosition>,
+    /// The cursors that it last heard from this peer, and when.
+    pub(crate) told: (Vec<ReadPosition>, Time),
+    pub(crate) bidding: Bidding,
+    fetching: VecDeque<(u32, Time)>,
+}
+
+impl Neighbour {
+    pub(crate) fn new(now: Time, peer: PeerId, kind: NodeKind) -> Self {
+        let requests = RequestWindow::new(now, kind);
+        Self {
+            peer,
+            kind,
+            isp: None,
+            cost: 0.0,
+            metered: (0, 0),
+            since: now,
+            last_useful: now,
+            is_stale: false,
+            is_pinned: false,
+            requests,
+            titles: LiteMap::new(),
+        }
+    }
+
+    pub(crate) fn is_origin(&self) -> bool {
+        self.kind == NodeKind::Origin
+    }
+
+    /// Brings the link's rate in line with the offers for each title.
+    pub(crate) fn total_offers(&mut self, now: Time) {
+        self.requests
+            .set_offered(now, self.titles.values().map(|remote| remote.bidding.rate()).sum());
+    }
+
+    /// Its part in `title`, made if there is room.
+    pub(crate) fn remote(&mut self, title: TitleId) -> Option<&mut Remote> {
+        if self.titles.len() >= MAX_TITLES && !self.titles.contains_key(&title) {
+            self.titles.retain(|_, remote| !remote.cursors.is_empty() || !remote.told.0.is_empty());
+        }
+        let fits = self.titles.len() < MAX_TITLES || self.titles.contains_key(&title);
+        fits.then(|| self.titles.entry(title).or_default())
+    }
+
+    /// Symbols that it holds of `block`, or [`Run::WHOLE`].
+    pub(crate) fn depth(&self, block: BlockRef) -> u16 {
+        self.titles.get(&block.title).map_or(0, |remote| remote.holds.depth(block.index))
+    }
+
+    pub(crate) fn holds_whole(&self, block: BlockRef) -> bool {
+        self.depth(block) == HaveRange::WHOLE
+    }
+}
+
+impl Remote {
+    pub(crate) fn note_fetching(&mut self, now: Time, block: u32) {
+        if self.fetching.len() == MAX_FETCHING {
+            self.fetching.pop_front();
+        }
+        self.fetching.push_back((block, now));
+    }
+
+    pub(crate) fn is_fetching(&self, now: Time, block: u32) -> bool {
+        self.fetching
+            .iter()
+            .any(|&(b, since)| b == block && now.seconds_since(since) < FETCHING_SECONDS)
+    }
+
+    /// The furthest clock among its readers that have yet to play `block`.
+    pub(crate) fn heading_for(&self, block: u32) -> Option<u32> {
+        let approaching =
+            self.cursors.iter().filter(|cursor| (cursor.playing..cursor.end).contains(&block));
+        approaching.map(|cursor| cursor.playing).max()
+    }
+
+    /// The first block that it wants to hear about.
+    pub(crate) fn first_wanted(&self) -> Option<u32> {
+        self.cursors.iter().map(|cursor| cursor.next).min()
+    }
+}

@@ -1,0 +1,101 @@
+//! What the tracker is told of each broadcast that is sent or watched here, and when one is over.
+
+use tributary_wire::{
+    Rate, Time,
+    live::{PublishStream, Subscribe, Unsubscribe},
+};
+
+use super::{Live, LiveEvent, source::Source};
+use crate::trees::TreeContext;
+
+/// The least time between words to the tracker about one broadcast.
+const TELL_SECONDS: f64 = 0.5;
+/// The tracker hears of a rate when it has changed by this factor.
+const TELLING_CHANGE: f64 = 1.3;
+/// A broadcast from which nothing has come for this long is over; sooner if the tracker says so.
+const SILENCE_SECONDS: f64 = 6.0;
+const DOUBTED_SILENCE_SECONDS: f64 = 1.2;
+/// After the last generation, others may still need relaying and repairs.
+const LINGER_SECONDS: f64 = 1.5;
+
+#[derive(Debug, Default)]
+pub(super) struct Subscription {
+    /// Set while players want it: since when, and whether they have been told that it comes.
+    pub(super) watched: Option<(Time, bool)>,
+    /// When the tracker was last told, and the stream's and the uplink's rates then.
+    pub(super) told: Option<(Time, [f64; 2])>,
+    /// Whether the tracker has answered that nobody broadcasts it.
+    pub(super) is_doubted: bool,
+}
+
+impl Live {
+    /// Notices that a broadcast is over, asks for repairs, and keeps the tracker up to date.
+    pub(super) fn tend(&mut self, cx: &mut TreeContext, name: &str) {
+        let (now, channel) = (cx.now, self.channels.get(name));
+        let Some(subscription) = self.subscriptions.get(name) else { return };
+        let heard = channel
+            .map(|it| it.progress)
+            .into_iter()
+            .chain(subscription.watched.map(|it| it.0))
+            .max();
+        let patience =
+            if subscription.is_doubted { DOUBTED_SILENCE_SECONDS } else { SILENCE_SECONDS };
+        let is_kept =
+            !subscription.is_doubted && channel.is_some_and(|channel| self.is_ours(channel));
+        match channel.and_then(|channel| channel.ended) {
+            Some(ended) if now.seconds_since(ended) > LINGER_SECONDS => {
+                return self.forget(cx, name);
+            }
+            None if !is_kept && heard.is_none_or(|heard| now.seconds_since(heard) > patience) => {
+                return self.end(cx, name, LiveEvent::Ended);
+            }
+            _ => self.tell(cx, name),
+        }
+        if let Some(channel) = self.channels.get_mut(name) {
+            channel.roots.retain(|_, root| !root.is_deserted(now));
+            channel.buffer.tidy(channel.playout.as_ref().map(|playout| playout.next));
+            channel.ask_for_repairs(cx);
+        }
+    }
+
+    fn tell(&mut self, cx: &mut TreeContext, name: &str) {
+        let (now, channel) = (cx.now, self.channels.get(name));
+        let Some(subscription) = self.subscriptions.get_mut(name) else { return };
+        let source = channel.and_then(|channel| channel.source.as_ref());
+        let uplink = cx.uploader.limit().filter(|_| cx.uploader.has_found_its_limit());
+        let rates =
+            [source.map(|source| source.rate(now)), uplink].map(|rate| rate.unwrap_or_default().0);
+        let avoid = channel.and_then(|channel| channel.failing_root(now));
+        let is_due = subscription.told.is_none_or(|(then, told)| {
+            let has_changed =
+                (0..2).any(|n| rates[n].max(told[n]) > rates[n].min(told[n]) * TELLING_CHANGE);
+            now.seconds_since(then) > TELL_SECONDS
+                && (has_changed || avoid.is_some() || subscription.is_doubted)
+        });
+        if is_due && channel.is_none_or(|channel| channel.ended.is_none()) {
+            subscription.told = Some((now, rates));
+            let name = name.to_owned();
+            match source {
+                Some(Source { run, broadcast, .. }) => {
+                    let (run, room, rate) = (*run, broadcast.room.clone(), Rate(rates[0]));
+                    cx.out.tell(PublishStream { name, run, room, rate, uplink });
+                }
+                None => cx.out.tell(Subscribe { name, uplink, avoid }),
+            }
+        }
+    }
+
+    pub(super) fn end(&mut self, cx: &mut TreeContext, name: &str, event: LiveEvent) {
+        let watched = self.subscriptions.get(name).and_then(|subscription| subscription.watched);
+        self.events.extend(watched.map(|_| (name.into(), event)));
+        self.forget(cx, name);
+    }
+
+    pub(super) fn forget(&mut self, cx: &mut TreeContext, name: &str) {
+        self.channels.remove(name);
+        self.names.retain(|_, other| other != name);
+        if self.subscriptions.remove(name).is_some() {
+            cx.out.tell(Unsubscribe { name: name.into() });
+        }
+    }
+}

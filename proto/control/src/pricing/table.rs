@@ -1,0 +1,109 @@
+//! What a peer knows of prices that others own, of its ISP, and of its allowance of ISP cost.
+
+use std::collections::BTreeMap;
+
+use tributary_wire::{
+    Price, Rate, Time,
+    pricing::{IspId, MAX_PRICE, NO_GOALS, NetworkLocation, Prices},
+};
+
+use crate::{SYMBOL_WIRE_BYTES, credit::Credit};
+
+/// Prices that are not renewed hold this long, and then the defaults return.
+const PRICES_SECONDS: f64 = 10.0;
+/// An allowance can be saved up for this long.
+const SAVING_SECONDS: f64 = 2.0;
+
+#[derive(Debug)]
+pub(crate) struct PriceTable {
+    pub(crate) prices: Prices,
+    /// When the prices came, while they hold.
+    heard: Option<Time>,
+    pub(crate) placement: Option<NetworkLocation>,
+    /// Bytes of cost that the allowance still covers.
+    cost_bucket: Credit,
+    /// When the allowance last held a block back that was due.
+    pub(crate) last_held: Option<Time>,
+    pub(crate) meter: Meter,
+}
+
+/// Traffic since the last report, in whole IP packets.
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    pub(crate) since: Time,
+    pub(crate) cost_bytes: f64,
+    /// What was overdrawn at that time.
+    pub(crate) overdraft: f64,
+    pub(crate) inflows: BTreeMap<Option<IspId>, u64>,
+}
+
+impl PriceTable {
+    pub(crate) fn new(now: Time) -> Self {
+        let meter = Meter { since: now, ..Meter::default() };
+        Self {
+            prices: NO_GOALS,
+            heard: None,
+            placement: None,
+            cost_bucket: Credit::new(now, 0.0),
+            last_held: None,
+            meter,
+        }
+    }
+
+    pub(crate) fn handle_prices(&mut self, now: Time, prices: Prices) {
+        let bounded = |price: Price| Price(price.0.clamp(1e-6, MAX_PRICE + 1.0));
+        let allowance = prices.allowance.map(|rate| rate.max(Rate::ZERO));
+        self.charge(now, 0.0);
+        self.prices = Prices {
+            origin: bounded(prices.origin),
+            isp: bounded(prices.isp),
+            allowance,
+            ..prices
+        };
+        self.heard = Some(now);
+    }
+
+    /// Lets old prices lapse. Returns whether the tracker still wants reports.
+    pub(crate) fn is_current(&mut self, now: Time) -> bool {
+        if self.heard.take_if(|heard| now.seconds_since(*heard) > PRICES_SECONDS).is_some() {
+            self.prices = NO_GOALS;
+        }
+        self.heard.is_some()
+    }
+
+    /// What a bit from a sender in `isp` costs (c). Without a portal, nothing does.
+    pub(crate) fn cost_from(&self, isp: Option<IspId>) -> f64 {
+        self.placement.as_ref().map_or(0.0, |placement| placement.cost_from(isp))
+    }
+
+    /// Symbols at cost 1 that the allowance covers, if there is one; negative if it is overdrawn.
+    pub(crate) fn affordable(&self, now: Time) -> Option<f64> {
+        let allowance = self.prices.allowance?;
+        let bytes =
+            self.cost_bucket.at(now, allowance.bytes_in(1.0), allowance.bytes_in(SAVING_SECONDS));
+        Some(bytes / SYMBOL_WIRE_BYTES as f64)
+    }
+
+    /// Bytes of cost beyond what the allowance has covered so far.
+    pub(crate) fn overdraft(&self, now: Time) -> f64 {
+        self.affordable(now).map_or(0.0, |symbols| (-symbols).max(0.0) * SYMBOL_WIRE_BYTES as f64)
+    }
+
+    /// Pays for bytes on the wire that came over a link of this cost.
+    pub(crate) fn pay(&mut self, now: Time, bytes: usize, cost: f64) {
+        if cost > 0.0 {
+            self.charge(now, bytes as f64 * cost);
+        }
+    }
+
+    fn charge(&mut self, now: Time, cost_bytes: f64) {
+        let left =
+            self.affordable(now).map(|symbols| symbols * SYMBOL_WIRE_BYTES as f64 - cost_bytes);
+        self.cost_bucket = Credit::new(now, left.unwrap_or(0.0));
+    }
+
+    /// Whether the allowance has held a block back within the last `seconds`.
+    pub(crate) fn was_held(&self, now: Time, seconds: f64) -> bool {
+        self.last_held.is_some_and(|held| now.seconds_since(held) <= seconds)
+    }
+}

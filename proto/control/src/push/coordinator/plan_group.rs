@@ -1,0 +1,276 @@
+//! The pushes that are planned together, and when they are planned again.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use tributary_wire::{Rate, SYMBOL_BYTES, Time, TitleId};
+
+use super::{
+    capacities::Capacities,
+    hosts::{COORDINATOR, HostTable},
+    plan::{Loads, Plan},
+    transfer::Transfer,
+};
+use crate::{
+    SYMBOL_WIRE_BYTES,
+    push::packing::{self, Network, Packing, Push, Resource},
+    trees::TreeContext,
+};
+
+/// Hosts that arrive together are planned for together: after a lull this long, or at the latest this.
+const GATHERING_SECONDS: (f64, f64) = (0.06, 0.25);
+/// Capacities that have moved by this factor are planned for, this often and less so for many hosts.
+const DRIFT: f64 = 1.04;
+const REPLAN_SECONDS: f64 = 0.5;
+const REPLAN_SECONDS_PER_HOST: f64 = 0.005;
+/// A new plan for the same hosts must be this much faster, since it costs messages and links.
+const WORTHWHILE: f64 = 1.02;
+/// A premiere runs between these multiples of its media rate, on this share of viewers' uplinks.
+const PREMIERE_PACE: (f64, f64) = (1.08, 1.5);
+const PREMIERE_LOAD: f64 = 0.92;
+/// A host that this many cannot reach relays to nobody.
+const UNREACHABLE: usize = 3;
+
+type Parties = BTreeMap<TitleId, Push<u32>>;
+
+/// A search for trees, which can take long enough to belong on another thread.
+#[derive(Debug)]
+pub struct PlanJob {
+    premiere: Option<TitleId>,
+    network: Network<u32>,
+    parties: Parties,
+    previous: Option<Packing<TitleId, u32>>,
+    seed: u64,
+}
+
+/// What a [`PlanJob`] has found.
+#[derive(Debug)]
+pub struct PlanResult {
+    pub(super) premiere: Option<TitleId>,
+    network: Network<u32>,
+    parties: Parties,
+    packing: Packing<TitleId, u32>,
+}
+
+impl PlanJob {
+    /// Does the search.
+    pub fn run(self) -> PlanResult {
+        let Self { premiere, network, parties, previous, seed } = self;
+        let packing =
+            packing::pack(&network, &parties, previous.as_ref(), &mut Rng::with_seed(seed));
+        PlanResult { premiere, network, parties, packing }
+    }
+}
+
+/// All pushes share one group, since they share uplinks. Each premiere has its own.
+#[derive(Debug, Default)]
+pub(super) struct PlanGroup {
+    pub(super) transfers: BTreeMap<TitleId, Transfer>,
+    /// Who should ride now, and when that first and last differed from the last plan.
+    parties: Parties,
+    changed: Option<(Time, Time)>,
+    /// The last search: for whom, on what network, and when.
+    planned: (Parties, Network<u32>, Time),
+    packing: Option<Packing<TitleId, u32>>,
+    is_planning: bool,
+    /// Whether the plans in use join hosts that cannot connect, rely on a liar, or mistake an ISP.
+    pub(super) is_broken: bool,
+}
+
+/// What the coordinator knows of the network.
+#[derive(Clone, Copy)]
+pub(super) struct NetworkSnapshot<'a> {
+    pub(super) host_table: &'a HostTable,
+    pub(super) capacities: &'a Capacities,
+    /// The title, on a premiere's group.
+    pub(super) premiere: Option<TitleId>,
+}
+
+impl PlanGroup {
+    /// Brings each transfer up to date, and returns a search if one is called for.
+    pub(super) fn review(
+        &mut self,
+        cx: &mut TreeContext,
+        snapshot: NetworkSnapshot,
+        rng: &mut Rng,
+    ) -> Option<PlanJob> {
+        let now = cx.now;
+        let review = |(&title, transfer): (&TitleId, &mut Transfer)| {
+            Some((title, transfer.review(cx, snapshot.host_table)?))
+        };
+        let parties: Parties = self.transfers.iter_mut().filter_map(review).collect();
+        self.transfers.retain(|_, transfer| !transfer.receiver_set.is_empty());
+        if parties != self.parties {
+            self.changed = Some((self.changed.map_or(now, |changed| changed.0), now));
+            self.parties = parties;
+        }
+        if self.parties.is_empty() {
+            (self.changed, self.packing, self.planned.0) = Default::default();
+            return None;
+        }
+        let (hosts, waited) = (hosts_of(&self.parties), now.seconds_since(self.planned.2));
+        let planned_for = hosts_of(&self.planned.0);
+        let has_lost_some = !planned_for.is_subset(&hosts);
+        let is_linking = self.transfers.values().any(|transfer| transfer.coming.is_some());
+        let rest = REPLAN_SECONDS_PER_HOST * hosts.len() as f64;
+        if self.is_planning || !has_lost_some && (is_linking || waited < rest) {
+            return None;
+        }
+        let has_moved = |&host: &u32| self.planned.1.isp(host) != snapshot.host_table.isp(host);
+        let is_misplaced = planned_for.intersection(&hosts).any(has_moved);
+        self.is_broken |= is_misplaced;
+        let has_gathered = self.changed.is_some_and(|(first, last)| {
+            // A host that the portal has yet to place would be a way round every link between ISPs.
+            let is_lull = now.seconds_since(last) > GATHERING_SECONDS.0
+                && !hosts.iter().any(|&host| snapshot.host_table.is_unplaced(host));
+            has_lost_some || is_lull || now.seconds_since(first) > GATHERING_SECONDS.1
+        });
+        if !has_gathered && !is_misplaced && waited < REPLAN_SECONDS + rest {
+            return None;
+        }
+        let network = self.network(snapshot);
+        self.planned.2 = now;
+        if !has_gathered && !self.is_broken && !self.has_drifted(&network) {
+            return None;
+        }
+        (self.planned, self.changed, self.is_planning) =
+            ((self.parties.clone(), network.clone(), now), None, true);
+        let (parties, previous) = (self.parties.clone(), self.packing.clone());
+        Some(PlanJob { premiere: snapshot.premiere, network, parties, previous, seed: rng.u64(..) })
+    }
+
+    /// Proposes what a search has found, if it is for other hosts or is faster.
+    pub(super) fn handle_plan_result(
+        &mut self,
+        cx: &mut TreeContext,
+        host_table: &HostTable,
+        planned: PlanResult,
+        rng: &mut Rng,
+    ) {
+        let PlanResult { network, parties, packing, .. } = planned;
+        self.is_planning = false;
+        let (loads, running) = (
+            self.loads(),
+            self.transfers.iter().filter_map(|it| Some((it.0, it.1.plan.as_ref()?))),
+        );
+        let is_same = running.clone().map(|(title, plan)| (title, &plan.party)).eq(&parties);
+        let worth: Rate = running.map(|(_, plan)| plan.worth(&network, &loads)).sum();
+        let promised: Rate = packing.pushes().values().map(|packed| packed.rate).sum();
+        if !std::mem::take(&mut self.is_broken) && is_same && promised < worth * WORTHWHILE {
+            return;
+        }
+        for ((title, party), packed) in parties.into_iter().zip(packing.pushes().values()) {
+            if let Some(transfer) =
+                self.transfers.get_mut(&title).filter(|transfer| transfer.front.is_some())
+            {
+                transfer.propose(cx, host_table, Plan::new(rng.u32(..), party, packed, &network));
+            }
+        }
+        self.packing = Some(packing);
+    }
+
+    /// Sets every tree's rate from the capacities and the queues.
+    pub(super) fn pace(&mut self, snapshot: NetworkSnapshot) {
+        let (network, loads) = (self.network(snapshot), self.loads());
+        for transfer in self.transfers.values_mut() {
+            let waits = |parent, child| {
+                let uplink = snapshot.capacities.of(Resource::Uplink(parent), snapshot.host_table);
+                let backlog = snapshot.host_table.get(parent).map_or(0.0, |host| host.backlog);
+                let mut feeds =
+                    transfer.receiver_set.get(child).into_iter().flat_map(|it| &it.feeds);
+                let queue_ms = feeds.find(|feed| feed.parent == parent).map_or(0, |it| it.queue_ms);
+                (
+                    backlog / uplink.unwrap_or_default().bytes_in(1.0).max(1e4),
+                    f64::from(queue_ms) / 1e3,
+                )
+            };
+            transfer.plan.iter_mut().for_each(|plan| plan.pace(&network, &loads, waits));
+        }
+    }
+
+    /// The hosts that wait for a plan with them in it.
+    pub(super) fn joining(&self) -> impl Iterator<Item = (TitleId, u32)> {
+        self.parties.iter().flat_map(|(&title, party)| {
+            let plan = self.transfers.get(&title).and_then(|transfer| transfer.plan.as_ref());
+            let is_new =
+                move |host: &&u32| plan.is_none_or(|it| !it.party.receivers.contains(host));
+            party.receivers.iter().filter(is_new).map(move |&host| (title, host))
+        })
+    }
+
+    fn loads(&self) -> Loads {
+        let mut loads = Loads::new();
+        self.transfers
+            .values()
+            .flat_map(|transfer| &transfer.plan)
+            .for_each(|plan| plan.add_loads(&mut loads));
+        loads
+    }
+
+    fn has_drifted(&self, network: &Network<u32>) -> bool {
+        self.packing.iter().flat_map(|packing| packing.loads().keys()).any(|&resource| {
+            let [old, new] = [&self.planned.1, network]
+                .map(|it| it.capacity(resource).map_or(f64::MAX, |it| it.0));
+            old.max(new) > old.min(new) * DRIFT
+        })
+    }
+
+    fn network(
+        &self,
+        NetworkSnapshot { host_table, capacities, premiere }: NetworkSnapshot,
+    ) -> Network<u32> {
+        let (mut network, hosts) = (Network::default(), hosts_of(&self.parties));
+        let (mut isps, mut complaints) = (BTreeSet::new(), BTreeMap::<_, usize>::new());
+        for (&number, host) in
+            hosts.iter().filter_map(|number| Some((number, host_table.get(*number)?)))
+        {
+            network.place(number, host.isp);
+            isps.insert(host.isp);
+            for &other in host.apart.keys() {
+                network.separate(number, other);
+                *complaints.entry(other).or_default() += 1;
+            }
+        }
+        let own = hosts.iter().flat_map(|&host| [Resource::Uplink(host), Resource::Downlink(host)]);
+        let links =
+            isps.iter().flat_map(|&from| isps.iter().map(move |&to| Resource::Link(from, to)));
+        for resource in own.chain(links) {
+            capacities
+                .of(resource, host_table)
+                .into_iter()
+                .for_each(|rate| network.limit(resource, rate));
+        }
+        let is_unreachable = |&(host, count): &(u32, usize)| {
+            host != COORDINATOR && count >= UNREACHABLE.max(hosts.len() / 4)
+        };
+        for (host, _) in complaints.into_iter().filter(is_unreachable) {
+            network.limit(Resource::Uplink(host), Rate::ZERO);
+        }
+        if let Some(media_rate) = premiere.and_then(|title| self.transfers.get(&title)?.head.rate())
+        {
+            spare_the_origin(&mut network, &hosts, media_rate);
+        }
+        network
+    }
+}
+
+fn hosts_of(parties: &Parties) -> BTreeSet<u32> {
+    parties
+        .values()
+        .flat_map(|party| party.sources.iter().chain(&party.receivers))
+        .copied()
+        .collect()
+}
+
+/// A premiere need not be fast. Its origin sends one copy at the rate that viewers can pass on,
+/// and more only where they cannot keep up with the title.
+fn spare_the_origin(network: &mut Network<u32>, hosts: &BTreeSet<u32>, media_rate: Rate) {
+    let uplink = |&host: &u32| network.capacity(Resource::Uplink(host)).unwrap_or_default();
+    let viewers = (hosts.len() as f64 - 1.0).max(2.0);
+    let relayed =
+        hosts.iter().filter(|&&host| host != COORDINATOR).map(uplink).sum::<Rate>() * PREMIERE_LOAD;
+    let copy = media_rate * (SYMBOL_WIRE_BYTES as f64 / SYMBOL_BYTES as f64);
+    let one_copy = (relayed * (1.0 / (viewers - 1.0))).min(copy * PREMIERE_PACE.1);
+    let needed = one_copy.max(copy * (viewers * PREMIERE_PACE.0) - relayed);
+    network.limit(Resource::Uplink(COORDINATOR), needed.min(uplink(&COORDINATOR)));
+}

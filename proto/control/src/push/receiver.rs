@@ -1,0 +1,366 @@
+//! Following a coordinator: enlisting, reporting, relaying, and knowing which blocks will come unasked.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use tributary_wire::{
+    NodeKind, Number, PeerId, Rate, SYMBOL_BYTES, Time, TitleId, TitleInfo, TreeHeader,
+    peer::PeerMessage,
+    pricing::IspId,
+    push::{JoinPush, Progress, PushCoordinator, SendProgress},
+    tracker::Contact,
+};
+
+use super::{
+    claim::AdvertisedCapacity, corruption::CorruptionTracker, parents::ParentMeters, priority,
+    relay::Relay,
+};
+use crate::{BlockRef, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket, trees::TreeContext};
+
+const MAX_TITLES: usize = 64;
+/// Links and news are looked after this often on trees, and reports sent this often off them.
+const TICK_SECONDS: f64 = 0.1;
+const IDLE_SECONDS: f64 = 1.0;
+/// A coordinator that has said nothing for this many periods has no more to send.
+const SILENT_PERIODS: f64 = 5.0;
+/// Nor is it believed after this long in which nothing came, though there was room.
+const DRY_SECONDS: f64 = 3.0;
+/// A block is not given up within this many ticks of a symbol of it or of an older one.
+const ARRIVING_TICKS: usize = 3;
+/// A viewer that no premiere has taken up in this time plays alone, and a host that wants nothing
+/// stays this long for others' sake.
+const PATIENCE_SECONDS: f64 = 4.0;
+/// Off the trees the tracker is asked again this often, since the coordinator may have restarted or gone.
+const JOIN_PUSH_SECONDS: f64 = 5.0;
+/// A viewer starts a premiere by taking its uplink to carry this many copies of the title.
+const PREMIERE_COPIES: f64 = 1.3;
+
+/// What a host still needs of a title.
+#[derive(Debug, Default)]
+pub(crate) struct WantedRanges {
+    pub(crate) wanted: Vec<(u32, u32)>,
+    /// The first block that it has no room for yet.
+    pub(crate) limit: u32,
+    pub(crate) holds_all: bool,
+}
+
+/// What trees are bringing of a title.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ExpectedRange {
+    /// Whatever is missing before this block will not come.
+    pub(crate) from: u32,
+    /// Where the sources are.
+    pub(crate) front: u32,
+}
+
+#[derive(Debug)]
+pub(crate) struct PushReceiver {
+    me: (PeerId, NodeKind),
+    sessions: BTreeMap<TitleId, PushSession>,
+    claim: AdvertisedCapacity,
+    next_tick: Time,
+}
+
+#[derive(Debug)]
+struct PushSession {
+    head: TitleInfo,
+    is_playing: bool,
+    share: f64,
+    coordinator: Option<Contact>,
+    /// When the tracker may next be asked for one.
+    next_join_push: Time,
+    relay: Relay,
+    feeds: ParentMeters,
+    corruption: CorruptionTracker,
+    watermark: Option<(SendProgress, Time)>,
+    /// When what lies before each of these blocks will have come, if it ever does.
+    expiries: VecDeque<(Time, u32)>,
+    promised_from: u32,
+    /// The first block that it was promised in this pass.
+    first_block: u32,
+    /// The oldest block of which a symbol has come in each of the last few ticks.
+    arriving: [u32; ARRIVING_TICKS],
+    next_shift: Time,
+    /// When a symbol last came, or there was no room for one.
+    fed: Time,
+    /// When it last had a reason to stay.
+    needed: Time,
+    told: Option<Told>,
+}
+
+/// When a host last reported, and what the coordinator should hear of at once if it changes.
+#[derive(Debug, Clone, Copy)]
+struct Told {
+    at: Time,
+    isp: Option<IspId>,
+    ready: Option<u32>,
+    limit: u32,
+    wants_any: bool,
+}
+
+impl PushReceiver {
+    pub(crate) fn new(me: PeerId, kind: NodeKind) -> Self {
+        let (sessions, claim, next_tick) = Default::default();
+        Self { me: (me, kind), sessions, claim, next_tick }
+    }
+
+    /// Offers to take a title over trees, and to keep this share of it.
+    pub(crate) fn join_push(&mut self, now: Time, head: TitleInfo, is_playing: bool, share: f64) {
+        let title = head.id();
+        if let Some(session) = self.sessions.get_mut(&title) {
+            (session.needed, session.share) = (now, share);
+        } else if self.sessions.len() < MAX_TITLES {
+            let (coordinator, feeds, corruption, watermark, expiries, promised_from, told) =
+                Default::default();
+            let relay = Relay::new(self.me, title, priority(is_playing));
+            // A helper is told of its coordinator together with the title.
+            let is_led = self.me.1 != NodeKind::Viewer;
+            let (next_join_push, fed, needed) =
+                (now.plus_seconds(JOIN_PUSH_SECONDS * f64::from(is_led)), now, now);
+            let session = PushSession {
+                head,
+                is_playing,
+                share,
+                coordinator,
+                next_join_push,
+                relay,
+                feeds,
+                corruption,
+                watermark,
+                expiries,
+                promised_from,
+                first_block: 0,
+                arriving: [u32::MAX; _],
+                next_shift: now,
+                fed,
+                needed,
+                told,
+            };
+            self.sessions.insert(title, session);
+        }
+        self.next_tick = now;
+    }
+
+    pub(crate) fn handle_coordinator(
+        &mut self,
+        now: Time,
+        PushCoordinator { title, origin }: PushCoordinator,
+    ) {
+        if let Some(session) = self.sessions.get_mut(&title) {
+            (session.coordinator, session.told) = (Some(origin), None);
+            (session.next_join_push, self.next_tick) = (now.plus_seconds(JOIN_PUSH_SECONDS), now);
+        }
+    }
+
+    /// A link has been made or this host has been placed, which a plan may have been waiting for.
+    pub(crate) fn look_soon(&mut self, now: Time) {
+        self.next_tick = self.next_tick.min(now.plus_seconds(TICK_SECONDS / 20.0));
+    }
+
+    pub(crate) fn handle_message(
+        &mut self,
+        cx: &mut TreeContext,
+        link: LinkId,
+        message: PeerMessage,
+    ) {
+        let title = match &message {
+            PeerMessage::Route(route) => route.title,
+            PeerMessage::Tide(watermark) => watermark.title,
+            PeerMessage::Pour(send_stripes) => send_stripes.title,
+            _ => return,
+        };
+        let (now, from) = (cx.now, cx.links.peer(link));
+        let is_led = |session: &&mut PushSession| {
+            session.coordinator.as_ref().is_some_and(|it| Some(it.peer) == from)
+        };
+        let Some(session) = self.sessions.get_mut(&title).filter(is_led) else { return };
+        match message {
+            PeerMessage::Route(route) => {
+                cx.uploader.expect(now, session.expected().unwrap_or_default());
+                session.relay.add_route(now, route);
+                self.next_tick = now;
+            }
+            PeerMessage::Tide(watermark) => session.handle_watermark(now, watermark),
+            PeerMessage::Pour(send_stripes) => session.relay.queue(now, &send_stripes.stripes),
+            _ => {}
+        }
+    }
+
+    /// Forwards a symbol, and returns its block if it has come the way that its plan says.
+    pub(crate) fn handle_symbol(
+        &mut self,
+        cx: &mut TreeContext,
+        link: LinkId,
+        stamp: u32,
+        tree_packet: &TreePacket,
+    ) -> Option<BlockRef> {
+        let TreePacket { header: header @ TreeHeader { flow, block, .. }, symbol } = tree_packet;
+        let (&title, session) =
+            self.sessions.iter_mut().find(|(_, session)| session.relay.carries(*flow))?;
+        let from = cx.links.peer(link)?;
+        let parent = session.relay.forward(cx, from, *header, symbol)?;
+        session.corruption.note_symbol(cx.now, from, parent);
+        session.feeds.note(cx.now, parent, stamp, tree_packet.wire_bytes());
+        (session.fed, session.arriving[0]) = (cx.now, session.arriving[0].min(*block));
+        Some(BlockRef { title, index: *block })
+    }
+
+    /// Tells the coordinator of a neighbour's false symbols, if it is a parent in a title's trees.
+    pub(crate) fn accuse(&mut self, now: Time, title: TitleId, peer: PeerId) -> bool {
+        self.sessions.get_mut(&title).is_some_and(|session| session.corruption.accuse(now, peer))
+    }
+
+    pub(crate) fn promises(&self, now: Time) -> impl Iterator<Item = (TitleId, ExpectedRange)> {
+        self.sessions
+            .iter()
+            .filter_map(move |(&title, session)| Some((title, session.promise(now)?)))
+    }
+
+    pub(crate) fn poll(
+        &mut self,
+        cx: &mut TreeContext,
+        isp: Option<IspId>,
+        wanted_ranges: impl Fn(&TitleInfo, bool) -> WantedRanges,
+        sink: &mut impl DatagramSink,
+    ) {
+        let now = cx.now;
+        for session in self.sessions.values_mut() {
+            session.relay.send_stripes(cx, session.head.blocks(), sink);
+        }
+        if now < self.next_tick || self.sessions.is_empty() {
+            return;
+        }
+        let is_busy =
+            self.sessions.values().any(|it| it.told.is_none() || it.watermark(now).is_some());
+        self.next_tick = now.plus_seconds(if is_busy { TICK_SECONDS } else { IDLE_SECONDS / 2.0 });
+        let expected = self.sessions.values().filter_map(PushSession::expected).reduce(Rate::max);
+        let uplink = self.claim.update(now, cx.uploader, expected);
+        self.sessions.retain(|_, session| {
+            let wanted_ranges = wanted_ranges(&session.head, session.is_playing);
+            session.tend(now, &wanted_ranges);
+            session.report(cx, (isp, uplink), wanted_ranges, self.me.1);
+            now.seconds_since(session.needed) < PATIENCE_SECONDS
+        });
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Time> {
+        (!self.sessions.is_empty()).then_some(self.next_tick)
+    }
+}
+
+impl PushSession {
+    /// In a premiere, what the uplink is taken to carry until it shows otherwise.
+    fn expected(&self) -> Option<Rate> {
+        let copies = PREMIERE_COPIES * SYMBOL_WIRE_BYTES as f64 / SYMBOL_BYTES as f64;
+        self.head.rate().filter(|_| self.is_playing).map(|rate| rate * copies)
+    }
+
+    fn watermark(&self, now: Time) -> Option<SendProgress> {
+        let (watermark, heard) = self.watermark?;
+        let patience = SILENT_PERIODS * period(watermark) + f64::from(watermark.lag_ms) / 1e3;
+        (now.seconds_since(heard) < patience).then_some(watermark)
+    }
+
+    fn promise(&self, now: Time) -> Option<ExpectedRange> {
+        let watermark =
+            self.watermark(now).filter(|_| now.seconds_since(self.fed) < DRY_SECONDS)?;
+        let expired = self.expiries.iter().take_while(|expiry| expiry.0 <= now).last();
+        let expired = expired.map_or(self.promised_from, |expiry| expiry.1);
+        let arriving = self.arriving.into_iter().fold(expired, u32::min);
+        Some(ExpectedRange { from: arriving.max(self.first_block), front: watermark.next })
+    }
+
+    fn handle_watermark(&mut self, now: Time, watermark: SendProgress) {
+        if self.watermark(now).is_none_or(|before| watermark.next < before.next) {
+            (self.expiries, self.fed) = (VecDeque::new(), now);
+            (self.promised_from, self.first_block) = (watermark.next, watermark.next);
+        }
+        while let Some((_, from)) = self.expiries.pop_front_if(|expiry| expiry.0 <= now) {
+            self.promised_from = from;
+        }
+        let lag = (f64::from(watermark.lag_ms) / 1e3).min(DRY_SECONDS);
+        if self.expiries.back().is_none_or(|last| last.1 < watermark.next)
+            && self.expiries.len() < 256
+        {
+            self.expiries.push_back((now.plus_seconds(lag), watermark.next));
+        }
+        self.watermark = Some((watermark, now));
+    }
+
+    fn tend(&mut self, now: Time, wanted_ranges: &WantedRanges) {
+        if now >= self.next_shift {
+            self.arriving.rotate_right(1);
+            (self.arriving[0], self.next_shift) = (u32::MAX, now.plus_seconds(0.9 * TICK_SECONDS));
+        }
+        let watermark = self.watermark(now);
+        if watermark.is_some() || !self.is_playing && !wanted_ranges.wanted.is_empty() {
+            self.needed = now;
+        }
+        if watermark.is_some_and(|watermark| watermark.next >= wanted_ranges.limit) {
+            self.fed = now;
+        }
+    }
+
+    /// Keeps the links, and tells the coordinator what is due or new.
+    fn report(
+        &mut self,
+        cx: &mut TreeContext,
+        (isp, uplink): (Option<IspId>, Option<Rate>),
+        WantedRanges { wanted, limit, holds_all }: WantedRanges,
+        kind: NodeKind,
+    ) {
+        let (now, title, watermark) = (cx.now, self.head.id(), self.watermark(cx.now));
+        if watermark.is_none() && !wanted.is_empty() && now >= self.next_join_push {
+            self.next_join_push = now.plus_seconds(JOIN_PUSH_SECONDS);
+            let coordinator = self
+                .coordinator
+                .as_ref()
+                .filter(|_| kind == NodeKind::Helper)
+                .map(|coordinator| coordinator.peer);
+            cx.out.tell(JoinPush { title, lead: coordinator });
+        }
+        let Some(link) =
+            self.coordinator.as_ref().and_then(|coordinator| cx.pin(coordinator, true))
+        else {
+            self.told = None;
+            return;
+        };
+        let ready = watermark.and_then(|_| self.relay.connect(cx));
+        let news = Told { at: now, isp, ready, limit, wants_any: !wanted.is_empty() };
+        let is_due = self.told.is_none_or(|told| {
+            // On a fast network the room that it last told of is soon used up.
+            let is_cramped = watermark.is_some_and(|watermark| {
+                limit > told.limit
+                    && 2 * told.limit.saturating_sub(watermark.next)
+                        < limit - watermark.next.min(limit)
+            });
+            now.seconds_since(told.at) > watermark.map_or(IDLE_SECONDS, period) - TICK_SECONDS / 2.0
+                || ready.is_some() && ready != told.ready
+                || (isp, news.wants_any) != (told.isp, told.wants_any)
+                || is_cramped
+        });
+        if is_due {
+            self.told = Some(news);
+            let backlog = cx.uploader.backlog_bytes(priority(self.is_playing));
+            let progress = Progress {
+                title,
+                is_playing: self.is_playing,
+                isp,
+                wanted,
+                limit,
+                share: Number(self.share),
+                holds_all,
+                uplink,
+                backlog: backlog as u32,
+                ready,
+                unreached: watermark.map_or(Vec::new(), |_| self.relay.unreached(now)),
+                accused: self.corruption.accused(now),
+                feeds: self.feeds.take(now),
+            };
+            cx.out.send(link, progress);
+        }
+    }
+}
+
+fn period(watermark: SendProgress) -> f64 {
+    f64::from(watermark.period_ms.clamp(100, 2000)) / 1e3
+}

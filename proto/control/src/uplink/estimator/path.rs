@@ -1,0 +1,187 @@
+//! One link's receipts, turned into the time that its symbols waited in queues.
+
+use std::collections::VecDeque;
+
+use tributary_wire::{Rate, Time};
+
+use super::history::Entry;
+
+/// The base rises this fast by itself, which is more than two clocks drift apart.
+const DRIFT: f64 = 300e-6;
+/// The least of many noisy samples lies far below their mean. So the base follows a fall that may
+/// be jitter only over this time, and rises by this share of the jitter with each sample.
+const FALL_SECONDS: f64 = 0.3;
+const RISE_JITTERS: f64 = 0.005;
+/// A queue this long is too unsteady to judge jitter by.
+const CALM_SECONDS: f64 = 0.06;
+/// The delivered rate is measured over a span between these.
+const SHORTEST_SPAN_SECONDS: f64 = 0.06;
+const LONGEST_SPAN_SECONDS: f64 = 0.9;
+/// However many receipts a neighbour sends.
+const MAX_SAMPLES: usize = 16;
+/// A link has a say until its next receipt is overdue, within these bounds.
+const LEAST_FRESH_SECONDS: f64 = 0.15;
+const MOST_FRESH_SECONDS: f64 = 0.7;
+/// No queue holds receipts up for this long, so the receiver is taken to be gone.
+const SILENT_SECONDS: f64 = 1.5;
+
+#[derive(Debug)]
+pub(super) struct Path {
+    /// The last delay as it was reported, and relative to the first, so that stamps may wrap.
+    delay: (u32, f64),
+    base: Base,
+    pub(super) last: Sample,
+    earlier: VecDeque<Sample>,
+    heard: Time,
+    /// The time between its last two receipts.
+    pub(super) gap: f64,
+}
+
+/// The delay with no queue: the way itself, the clocks' offset and a packet's time on the wire.
+#[derive(Debug, Clone, Copy)]
+struct Base {
+    delay: f64,
+    packet: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Sample {
+    pub(super) burst: Entry,
+    delay: f64,
+    /// How much longer than that the receipt's own symbol took.
+    pub(super) lateness: f64,
+}
+
+/// What an uplink delivered up to a link's last sample.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Delivery {
+    pub(super) rate: Rate,
+    pub(super) since: Time,
+    pub(super) seconds: f64,
+    /// How much the queue grew meanwhile.
+    pub(super) rise: f64,
+}
+
+impl Path {
+    /// A link whose first symbols met a queue of `queue`, as the other links tell.
+    pub(super) fn new(now: Time, burst: Entry, least_delay: u32, queue: f64) -> Self {
+        Self {
+            delay: (least_delay, 0.0),
+            base: Base { delay: -queue, packet: burst.packet },
+            last: Sample { burst, delay: 0.0, lateness: 0.0 },
+            earlier: VecDeque::new(),
+            heard: now,
+            gap: 0.0,
+        }
+    }
+
+    /// Takes a receipt, and returns how far it lowered the base. `line` is the uplink's own speed.
+    pub(super) fn observe(
+        &mut self,
+        now: Time,
+        burst: Entry,
+        (least_delay, delay): (u32, u32),
+        line: Rate,
+        jitter: f64,
+    ) -> f64 {
+        let seconds = |this: u32, that| f64::from(this.wrapping_sub(that).cast_signed()) / 1e6;
+        let lateness = seconds(delay, least_delay).max(0.0);
+        self.delay = (least_delay, self.delay.1 + seconds(least_delay, self.delay.0));
+        self.gap = now.seconds_since(std::mem::replace(&mut self.heard, now));
+        self.raise_base(DRIFT * self.gap + RISE_JITTERS * jitter);
+
+        let seen = Base { delay: self.delay.1, packet: burst.packet };
+        let fall = (self.base.delay - seen.delay).max(0.0);
+        if fall > 0.0 {
+            let doubted =
+                (1.0 - self.gap / FALL_SECONDS).clamp(0.25, 0.65) * fall.min(2.0 * jitter);
+            self.base = Base { delay: seen.delay + doubted, ..seen };
+        }
+        // A larger packet than the base's is longer on the wire, which is no queue.
+        let base = self.base;
+        let larger = burst.packet.saturating_sub(base.packet) as f64 / line.bytes_in(1.0);
+        let sample = Sample {
+            burst,
+            delay: (seen.delay - larger).max(base.delay.min(seen.delay)),
+            lateness,
+        };
+        self.earlier.truncate(MAX_SAMPLES);
+        self.earlier.push_front(std::mem::replace(&mut self.last, sample));
+        fall
+    }
+
+    pub(super) fn raise_base(&mut self, seconds: f64) {
+        self.base.delay += seconds;
+    }
+
+    pub(super) fn is_fresh(&self, now: Time) -> bool {
+        now.seconds_since(self.heard)
+            < (1.5 * self.gap).clamp(LEAST_FRESH_SECONDS, MOST_FRESH_SECONDS)
+    }
+
+    pub(super) fn is_silent(&self, now: Time) -> bool {
+        now.seconds_since(self.heard) > SILENT_SECONDS
+    }
+
+    /// Whether its base is more than its first sample.
+    pub(super) fn has_history(&self) -> bool {
+        !self.earlier.is_empty()
+    }
+
+    /// The time that the last reported symbols spent in queues.
+    pub(super) fn wait(&self) -> f64 {
+        (self.last.delay - self.base.delay).max(0.0)
+    }
+
+    /// How far the last sample but one is off the line through its neighbours, scaled so that
+    /// independent noise keeps its deviation. `None` if our own sending can explain it.
+    pub(super) fn roughness(&self) -> Option<f64> {
+        let (last, middle, first) = (&self.last, self.earlier.front()?, self.earlier.get(1)?);
+        let seconds = |sample: &Sample| sample.burst.at.seconds_since(first.burst.at);
+        let bytes = |sample: &Sample| (sample.burst.before - first.burst.before) as f64;
+        let rise = |sample: &Sample| sample.delay - first.delay;
+        // On an idle uplink delay is even in time, and on a busy one arrivals are even in bytes.
+        let along = seconds(middle) / seconds(last);
+        let idle = rise(middle) - along * rise(last);
+        let busy = seconds(middle) + rise(middle)
+            - bytes(middle) / bytes(last) * (seconds(last) + rise(last));
+        let spread = (1.0 + along * along + (1.0 - along) * (1.0 - along)).sqrt();
+        let is_calm = first.delay.max(last.delay) - self.base.delay < CALM_SECONDS;
+        (is_calm && idle * busy >= 0.0).then(|| idle.abs().min(busy.abs()) / spread)
+    }
+
+    /// What was sent to anyone over about the last `seconds`, over the time that it took to arrive.
+    pub(super) fn flow(&self, seconds: f64) -> Option<Rate> {
+        let span = |from: &Sample| self.last.burst.at.seconds_since(from.burst.at);
+        let from =
+            self.earlier.iter().find(|from| span(from) >= seconds).or(self.earlier.back())?;
+        let arriving = (span(from) + self.last.delay - from.delay).max(SHORTEST_SPAN_SECONDS);
+        Some(Rate::of((self.last.burst.before - from.burst.before) as f64, arriving))
+    }
+
+    /// Everything sent to anyone between two samples passed in the time between their arrivals.
+    /// The span reaches back while the uplink was busy and the rate the same, give or take `noise`.
+    pub(super) fn delivery(&self, noise: f64) -> Option<Delivery> {
+        let (last, mut best) = (self.last, None);
+        let (mut low, mut high) = (0.0f64, f64::MAX);
+        for from in &self.earlier {
+            let (since, rise) = (from.burst.at, last.delay - from.delay);
+            let seconds = last.burst.at.seconds_since(since) + rise;
+            if seconds < SHORTEST_SPAN_SECONDS {
+                continue;
+            }
+            let rate = Rate::of((last.burst.before - from.burst.before) as f64, seconds);
+            low = low.max(rate.0 * (1.0 - noise / seconds));
+            high = high.min(rate.0 * (1.0 + noise / seconds));
+            let was_idle = from.delay - self.base.delay < noise / 2.0;
+            if best.is_some() && (was_idle || low > high || seconds > LONGEST_SPAN_SECONDS) {
+                break;
+            }
+            best = Some(Delivery { rate, since, seconds, rise });
+            if was_idle {
+                break;
+            }
+        }
+        best
+    }
+}

@@ -1,0 +1,96 @@
+//! A block that is being gathered: which symbols have come, and which ids to grant next.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use crate::{LinkId, vod::helper::FIRST_HELPER_ID};
+
+#[derive(Debug)]
+pub(super) struct OpenBlock {
+    /// Source symbols (K).
+    symbols: u32,
+    /// Symbols to have before decoding: K, and one more after each try that fell short.
+    target: u32,
+    received: RangeSet<u32>,
+    count: u32,
+    /// No id from here up to the helpers' has been granted.
+    next_id: u32,
+    pub(super) senders: Vec<LinkId>,
+    /// Set while the driver decodes.
+    pub(super) finishing: bool,
+    /// Whether neighbours have heard that it is being fetched.
+    pub(super) announced: bool,
+    /// Whether trees have brought any of it.
+    pub(super) is_on_trees: bool,
+    /// Set once the block has failed its hash.
+    pub(super) retry: Option<Retry>,
+}
+
+/// Who may send a block that was spoilt, so that the liar cannot spoil it again unseen.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Retry {
+    Only(LinkId),
+    Without(LinkId),
+}
+
+impl OpenBlock {
+    pub(super) fn new(symbols: u32) -> Self {
+        Self {
+            symbols,
+            target: symbols,
+            received: RangeSet::new(),
+            count: 0,
+            next_id: 0,
+            senders: Vec::new(),
+            finishing: false,
+            announced: false,
+            is_on_trees: false,
+            retry: None,
+        }
+    }
+
+    pub(super) fn lacking(&self) -> u32 {
+        self.target.saturating_sub(self.count)
+    }
+
+    pub(super) fn accepts(&self, link: LinkId) -> bool {
+        match self.retry {
+            Some(Retry::Only(chosen)) => link == chosen,
+            Some(Retry::Without(suspect)) => link != suspect,
+            None => true,
+        }
+    }
+
+    pub(super) fn add(&mut self, link: LinkId, ids: Range<u32>) {
+        self.count += self.received.gaps(&ids).map(|gap| gap.len() as u32).sum::<u32>();
+        self.received.insert(ids);
+        if !self.senders.contains(&link) {
+            self.senders.push(link);
+        }
+    }
+
+    /// Trees carry the source symbols, so only others are worth a grant.
+    pub(super) fn leave_source_ids(&mut self) {
+        (self.is_on_trees, self.next_id) = (true, self.next_id.max(self.symbols));
+    }
+
+    pub(super) fn need_one_more(&mut self) {
+        (self.target, self.finishing) = (self.count + 1, false);
+    }
+
+    /// Fresh ids for a holder of the whole block. The source symbols go first, so that a block
+    /// that loses nothing needs no decoding.
+    pub(super) fn fresh_ids(&mut self, count: u32) -> Range<u32> {
+        if self.next_id + count > FIRST_HELPER_ID {
+            self.next_id = self.symbols;
+        }
+        self.next_id += count;
+        self.next_id - count..self.next_id
+    }
+
+    /// What is left of a helper's `share` after the last of its symbols that came.
+    pub(super) fn rest_of(&self, share: Range<u32>) -> Range<u32> {
+        self.received.overlapping(&share).next_back().map_or(share.start, |ids| ids.end)..share.end
+    }
+}

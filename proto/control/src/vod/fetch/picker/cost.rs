@@ -1,0 +1,75 @@
+//! Keeps a plan from crossing ISPs for what a nearer viewer will have, and within its allowance.
+
+use tributary_wire::{NodeKind, Rate, peer::Class};
+
+use super::{PiecePicker, SLACK_SECONDS, Slot, WantedBlock};
+use crate::{LinkId, links::neighbour::Neighbour};
+
+/// A cheaper viewer is waited for until the block is this near.
+const CHEAPER_UNTIL_SECONDS: f64 = 3.0;
+/// After that it is still waited for if, at its pace, it would be done this long before it must.
+const CHEAPER_MARGIN_SECONDS: f64 = 0.3;
+/// An allowance is spent in grants of at least this many symbols.
+const LEAST_RATION: u32 = 16;
+
+impl PiecePicker<'_> {
+    /// Whether the link is one that a hard goal on ISP cost is holding back.
+    pub(super) fn is_rationed(&self, sender: &Neighbour) -> bool {
+        sender.cost > 0.0 && self.price_table.prices.cost_is_rationed
+    }
+
+    /// Whether a block is better left to a viewer that costs less than `sender`. Once the block is
+    /// near, that holds only under rationing, where one copy for an ISP is all that can be had.
+    pub(super) fn comes_cheaper(&self, sender: &Neighbour, need: &WantedBlock) -> bool {
+        let is_near = need.class == Class::Playback && need.due < CHEAPER_UNTIL_SECONDS;
+        let is_cheaper =
+            |viewer: &&Neighbour| viewer.kind == NodeKind::Viewer && viewer.cost < sender.cost;
+        let will_do = |viewer: &Neighbour| {
+            self.will_have(viewer, need) && !(is_near && viewer.holds_whole(need.block))
+        };
+        sender.cost > 0.0
+            && (!is_near || self.is_rationed(sender))
+            && self.candidates(need.block).filter(is_cheaper).any(will_do)
+    }
+
+    /// Marks the blocks that links which cost nothing will get to in time, taking them in order.
+    pub(super) fn mark_free(&self, slots: &mut [Slot]) {
+        let mut ahead = 0;
+        for slot in slots.iter_mut().filter(|slot| slot.missing > 0) {
+            let holders = self.candidates(slot.need.block).filter(|peer| {
+                peer.cost == 0.0
+                    && !peer.is_origin()
+                    && !peer.requests.is_backing_off(self.now)
+                    && peer.holds_whole(slot.need.block)
+            });
+            ahead += slot.missing;
+            let (symbols, pace) = holders.fold((ahead, 0.0), |(symbols, pace), peer| {
+                (symbols + peer.requests.backlog(), pace + peer.requests.pace(self.now))
+            });
+            // With no origin, a block's patience has no end, though its player's has.
+            let margin = SLACK_SECONDS + CHEAPER_MARGIN_SECONDS;
+            let patience = slot.patience(margin).min(slot.need.due - margin);
+            slot.comes_free =
+                slot.need.class == Class::Playback && f64::from(symbols) / pace < patience;
+        }
+    }
+
+    /// How many of `count` symbols from `link`, at this cost, the allowance covers. A viewer's last
+    /// resort for a block that is due may overdraw it by that block, so that it can always start.
+    pub(super) fn afford(&mut self, slot: &Slot, link: LinkId, cost: f64, count: u32) -> u32 {
+        let Some(cost_bucket) = self.cost_bucket.filter(|_| cost > 0.0) else { return count };
+        let is_due = slot.need.class != Class::Playback || slot.need.due < CHEAPER_UNTIL_SECONDS;
+        let is_last_resort = slot.fallback.is_none_or(|origin| origin.link == link);
+        let may_overdraw =
+            is_due && is_last_resort && self.price_table.prices.allowance > Some(Rate::ZERO);
+        let covered = (cost_bucket / cost
+            + if may_overdraw { f64::from(slot.need.symbols) } else { 0.0 })
+            as u32;
+        if covered < count && is_due {
+            self.price_table.last_held = Some(self.now);
+        }
+        let count = if covered < count.min(LEAST_RATION) { 0 } else { count.min(covered) };
+        self.cost_bucket = Some(cost_bucket - f64::from(count) * cost);
+        count
+    }
+}

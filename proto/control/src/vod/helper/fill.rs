@@ -1,0 +1,120 @@
+//! Fetches the symbols that a helper has decided to keep.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use rangemap::RangeSet;
+use tributary_wire::{Time, peer::Class};
+
+use crate::{Action, BlockRef, LinkId, action::Outbox, links::neighbour::Neighbours};
+
+/// Blocks that are filled at once.
+const MAX_FILLS: usize = 8;
+/// A fill that takes longer is given up, and may be started again from another source.
+const PATIENCE_SECONDS: f64 = 4.0;
+
+#[derive(Debug, Default)]
+pub(super) struct Fills(BTreeMap<BlockRef, Fill>);
+
+#[derive(Debug)]
+pub(super) struct Fill {
+    pub(super) source: LinkId,
+    /// The ids that will extend the stored share.
+    pub(super) ids: Range<u32>,
+    /// The bytes of disk that are set aside for them.
+    reserved: u64,
+    received: RangeSet<u32>,
+    began: Time,
+}
+
+impl Fills {
+    pub(super) fn has_room(&self) -> bool {
+        self.0.len() < MAX_FILLS
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn contains(&self, block: BlockRef) -> bool {
+        self.0.contains_key(&block)
+    }
+
+    pub(super) fn uses(&self, link: LinkId) -> bool {
+        self.0.values().any(|fill| fill.source == link)
+    }
+
+    pub(super) fn reserved(&self) -> u64 {
+        self.0.values().map(|fill| fill.reserved).sum()
+    }
+
+    pub(super) fn start(
+        &mut self,
+        now: Time,
+        block: BlockRef,
+        source: LinkId,
+        ids: Range<u32>,
+        reserved: u64,
+    ) {
+        self.0.insert(block, Fill { source, ids, reserved, received: RangeSet::new(), began: now });
+    }
+
+    pub(super) fn abandon(&mut self, block: BlockRef, out: &mut Outbox) {
+        if self.0.remove(&block).is_some() {
+            out.push(Action::Abandon(block));
+        }
+    }
+
+    pub(super) fn abandon_all(&mut self, out: &mut Outbox) {
+        std::mem::take(&mut self.0).into_keys().for_each(|block| out.push(Action::Abandon(block)));
+    }
+
+    /// Counts symbols. Returns `false` if no fill expects them.
+    pub(super) fn add(&mut self, link: LinkId, block: BlockRef, ids: Range<u32>) -> bool {
+        let expects = |fill: &&mut Fill| {
+            fill.source == link && fill.ids.start <= ids.start && ids.end <= fill.ids.end
+        };
+        let fill = self.0.get_mut(&block).filter(expects);
+        fill.map(|fill| fill.received.insert(ids)).is_some()
+    }
+
+    pub(super) fn take_if_complete(&mut self, block: BlockRef) -> Option<Fill> {
+        let fill = self.0.get(&block)?;
+        if fill.received.gaps(&fill.ids).next().is_none() { self.0.remove(&block) } else { None }
+    }
+
+    /// Grants what is missing. A share has no gaps, so unlike a viewer, a helper asks again for
+    /// the very symbols that were lost.
+    pub(super) fn grant(&mut self, now: Time, neighbours: &mut Neighbours, out: &mut Outbox) {
+        let hopeless = |&block: &BlockRef, fill: &mut Fill| {
+            let Some(source) =
+                neighbours.get_mut(&fill.source).filter(|source| source.holds_whole(block))
+            else {
+                return true;
+            };
+            let slow = now.seconds_since(fill.began) > PATIENCE_SECONDS;
+            if slow {
+                source.requests.back_off(now);
+            }
+            slow
+        };
+        self.0.extract_if(.., hopeless).for_each(|(block, _)| out.push(Action::Abandon(block)));
+        for (&link, neighbour) in neighbours.iter_mut() {
+            let is_needed = |block| self.0.get(&block).is_some_and(|fill| fill.source == link);
+            neighbour.requests.cancel_if(now, link, out, |_, grant, _| !is_needed(grant.block));
+        }
+        for (&block, fill) in &self.0 {
+            let Some(requests) =
+                neighbours.get_mut(&fill.source).map(|source| &mut source.requests)
+            else {
+                continue;
+            };
+            if !requests.is_backing_off(now)
+                && !requests.grants().iter().any(|grant| grant.block == block)
+            {
+                for ids in fill.received.gaps(&fill.ids) {
+                    requests.grant(now, fill.source, (block, ids), (Class::Fill, 0.0), out);
+                }
+            }
+        }
+    }
+}

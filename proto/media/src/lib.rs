@@ -1,0 +1,14 @@
+//! Reads containers and playlists: when each byte of a file is played, which files make up a
+//! rendition, and what a live transport stream carries. Each parser takes any bytes at all, in
+//! bounded memory and time.
+//!
+//! This crate is internal to Tributary, and any release may change it.
+
+#![doc(hidden)]
+
+pub mod playlist;
+pub mod probe;
+mod timeline;
+pub mod ts;
+
+pub use timeline::Timeline;

@@ -1,0 +1,4 @@
+//! MPEG transport streams (ISO/IEC 13818-1).
+
+pub mod packet;
+pub mod programme;

@@ -1,0 +1,175 @@
+//! The catalogue: which title each path is, and who publishes it.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use tributary_wire::{
+    CatalogueEntry, PeerCertificate, PeerId, Rate, Signed, Time, TitleId,
+    tracker::{MAX_LISTINGS, SignedEntry},
+};
+
+use super::Violation;
+
+/// A few gigabytes of the tracker's memory.
+const MAX_PATHS: usize = 2_000_000;
+/// A vanished publisher's paths stay this long, since peers may still hold the titles.
+const ORPHAN_SECONDS: f64 = 24.0 * 3600.0;
+
+/// Every published path.
+#[derive(Debug, Default)]
+pub struct Catalogue {
+    /// Several publishers may list one path. The last to do so is believed.
+    paths: BTreeMap<String, Vec<Record>>,
+    /// How many paths of each title each publisher lists.
+    titles: BTreeMap<(TitleId, PeerId), usize>,
+    publishers: BTreeMap<PeerId, Publisher>,
+    highest_rate: Rate,
+}
+
+#[derive(Debug)]
+struct Record {
+    publisher: PeerId,
+    /// The publisher's connection on which it was last listed.
+    connection: u64,
+    listing: Signed<CatalogueEntry>,
+}
+
+#[derive(Debug)]
+struct Publisher {
+    pass: Signed<PeerCertificate>,
+    connection: u64,
+    left: Option<Time>,
+}
+
+impl Catalogue {
+    /// The number of paths.
+    pub fn paths(&self) -> usize {
+        self.paths.len()
+    }
+
+    /// The next listings in order of path.
+    pub fn list(&self, after: &str) -> Vec<CatalogueEntry> {
+        let following = self.paths.range::<str, _>((Bound::Excluded(after), Bound::Unbounded));
+        let listings = following.filter_map(|(_, records)| self.believed(records));
+        listings.take(MAX_LISTINGS).map(|record| record.listing.trusted().clone()).collect()
+    }
+
+    /// The highest media rate that was ever published.
+    pub(super) fn highest_rate(&self) -> Rate {
+        self.highest_rate
+    }
+
+    pub(super) fn find(&self, path: &str) -> Option<SignedEntry> {
+        let record = self.believed(self.paths.get(path)?)?;
+        Some(SignedEntry {
+            listing: record.listing.clone(),
+            publisher: self.publishers.get(&record.publisher)?.pass.clone(),
+        })
+    }
+
+    pub(super) fn origins(&self, title: TitleId) -> impl Iterator<Item = PeerId> {
+        self.titles
+            .range((title, PeerId([0; 32]))..=(title, PeerId([u8::MAX; 32])))
+            .map(|(key, _)| key.1)
+    }
+
+    /// The paths after this one, each with what has been listed for it on present connections.
+    pub(super) fn confirmed_after(
+        &self,
+        after: &str,
+    ) -> impl Iterator<Item = (&str, impl Iterator<Item = (PeerId, &Signed<CatalogueEntry>)>)> {
+        let is_confirmed = move |record: &&Record| {
+            let publisher = self.publishers.get(&record.publisher);
+            publisher.is_some_and(|publisher| publisher.connection == record.connection)
+        };
+        let following = self.paths.range::<str, _>((Bound::Excluded(after), Bound::Unbounded));
+        following.map(move |(path, records)| {
+            (
+                path.as_str(),
+                records.iter().filter(is_confirmed).map(|it| (it.publisher, &it.listing)),
+            )
+        })
+    }
+
+    pub(super) fn publish(
+        &mut self,
+        pass: &Signed<PeerCertificate>,
+        listings: Vec<Signed<CatalogueEntry>>,
+    ) -> Result<(), Violation> {
+        let publisher = pass.trusted().peer;
+        let fresh = || Publisher { pass: pass.clone(), connection: 0, left: None };
+        let connection = self.publishers.entry(publisher).or_insert_with(fresh).connection;
+        for listing in listings {
+            let checked = listing.verify(publisher).filter(|listing| listing.is_valid());
+            let CatalogueEntry { path, head, .. } =
+                checked.ok_or(Violation("a listing is malformed or not signed by its sender"))?;
+            self.withdraw(publisher, path);
+            if self.paths.len() >= MAX_PATHS {
+                return Err(Violation("the catalogue is full: it holds 2,000,000 paths"));
+            }
+            self.highest_rate = self.highest_rate.max(head.rate().unwrap_or_default());
+            *self.titles.entry((head.id(), publisher)).or_default() += 1;
+            let records = self.paths.entry(path.clone()).or_default();
+            records.reserve_exact(1);
+            records.push(Record { publisher, connection, listing });
+        }
+        Ok(())
+    }
+
+    pub(super) fn withdraw(&mut self, publisher: PeerId, path: &str) {
+        let Some(records) = self.paths.get_mut(path) else { return };
+        for record in records.extract_if(.., |record| record.publisher == publisher) {
+            let key = (record.listing.trusted().head.id(), publisher);
+            if let Some(count) = self.titles.remove(&key).filter(|&count| count > 1) {
+                self.titles.insert(key, count - 1);
+            }
+        }
+        if records.is_empty() {
+            self.paths.remove(path);
+        }
+    }
+
+    /// Drops the paths that a publisher has not listed again on its present connection.
+    pub(super) fn drop_unconfirmed(&mut self, publisher: PeerId) {
+        let Some(present) = self.publishers.get(&publisher).map(|publisher| publisher.connection)
+        else {
+            return;
+        };
+        let is_old =
+            |record: &Record| record.publisher == publisher && record.connection != present;
+        let old = self.paths.iter().filter(|(_, records)| records.iter().any(is_old));
+        for path in old.map(|(path, _)| path.clone()).collect::<Vec<_>>() {
+            self.withdraw(publisher, &path);
+        }
+    }
+
+    pub(super) fn handle_joined(&mut self, peer: PeerId) {
+        if let Some(publisher) = self.publishers.get_mut(&peer) {
+            publisher.left = None;
+        }
+    }
+
+    pub(super) fn handle_left(&mut self, now: Time, peer: PeerId) {
+        if let Some(publisher) = self.publishers.get_mut(&peer) {
+            (publisher.connection, publisher.left) = (publisher.connection + 1, Some(now));
+        }
+    }
+
+    pub(super) fn expire(&mut self, now: Time) {
+        let long_gone = |publisher: &Publisher| {
+            publisher.left.is_some_and(|left| now.seconds_since(left) > ORPHAN_SECONDS)
+        };
+        while let Some((&peer, _)) =
+            self.publishers.iter().find(|(_, publisher)| long_gone(publisher))
+        {
+            self.drop_unconfirmed(peer);
+            self.publishers.remove(&peer);
+        }
+    }
+
+    /// The newest record, preferring one whose publisher is there.
+    fn believed<'a>(&self, records: &'a [Record]) -> Option<&'a Record> {
+        records.iter().max_by_key(|record| {
+            self.publishers.get(&record.publisher).is_some_and(|p| p.left.is_none())
+        })
+    }
+}

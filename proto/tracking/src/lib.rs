@@ -1,0 +1,347 @@
+//! The tracker's state machine: the catalogue, who is where in each title, and the goals' slack.
+//!
+//! All of it is soft state. Daemons say everything again when they reconnect.
+
+mod catalogue;
+mod cluster;
+mod overview;
+mod peer_index;
+mod pools;
+mod prices;
+mod pushes;
+mod streams;
+mod swarms;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+};
+
+use tributary_wire::{
+    Hash, NodeKind, PeerCertificate, PeerId, Role, Signed, Time,
+    pricing::{NO_GOALS, NetworkLocation},
+    push::LinkCapacities,
+    tracker::{Announce, Contact, Found, FromTracker, List, Listed, Lookup, Neighbours, ToTracker},
+};
+
+pub use self::{
+    catalogue::Catalogue,
+    cluster::{BATCH_PERIOD, ClusterEvent, ClusterStatus, PunchRequester, TrackerId},
+    prices::GoalsStatus,
+};
+use self::{
+    cluster::{Cluster, Op},
+    prices::{PriceAggregator, Rounds},
+    streams::Broadcasts,
+    swarms::Swarms,
+};
+
+/// Origins that are named for a title. The second is there for when the first fails.
+const ORIGINS_NAMED: usize = 2;
+
+/// A message that its sender had no right to send, or that passes a limit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Violation(pub &'static str);
+
+/// Answers admitted daemons. Checking tickets and signing passes is left to the driver.
+#[derive(Debug)]
+pub struct Tracker {
+    rng: fastrand::Rng,
+    members: BTreeMap<PeerId, Member>,
+    catalogue: Catalogue,
+    swarms: Swarms,
+    broadcasts: Broadcasts,
+    /// The links whose capacities each portal declares.
+    link_capacities: BTreeMap<PeerId, LinkCapacities>,
+    ignores_isps: bool,
+    /// The origins and portals among the members.
+    owners: BTreeMap<PeerId, NodeKind>,
+    aggregator: PriceAggregator,
+    rounds: Rounds,
+    /// Set if other trackers share the deployment.
+    cluster: Option<Cluster>,
+    out: VecDeque<(PeerId, FromTracker)>,
+}
+
+#[derive(Debug)]
+struct Member {
+    contact: Contact,
+    pass: Signed<PeerCertificate>,
+    /// What each portal says of it, with the length of the prefix that holds it.
+    placements: Vec<(PeerId, Option<u8>, NetworkLocation)>,
+    /// The tracker that it joined, if that is another one. It is then a remote member here.
+    host: Option<TrackerId>,
+    /// When it joined, which settles where it is if two trackers claim it.
+    since: u64,
+    /// For a remote member, the snapshot by its host that last named it.
+    snapshot: u32,
+    pool: Option<Hash>,
+    has_indexed: bool,
+}
+
+impl Member {
+    fn new(
+        contact: Contact,
+        pass: Signed<PeerCertificate>,
+        host: Option<TrackerId>,
+        since: u64,
+    ) -> Self {
+        let (placements, snapshot, pool, has_indexed) = Default::default();
+        Self { contact, pass, placements, host, since, snapshot, pool, has_indexed }
+    }
+}
+
+impl Tracker {
+    /// A tracker that knows nobody. `seed` fixes every choice that it makes.
+    pub fn new(seed: u64) -> Self {
+        let (members, catalogue, swarms, ignores_isps, owners, aggregator, rounds, out) =
+            Default::default();
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            broadcasts: Broadcasts::default(),
+            link_capacities: BTreeMap::new(),
+            cluster: None,
+            members,
+            catalogue,
+            swarms,
+            ignores_isps,
+            owners,
+            aggregator,
+            rounds,
+            out,
+        }
+    }
+
+    /// The paths that are published.
+    pub fn catalogue(&self) -> &Catalogue {
+        &self.catalogue
+    }
+
+    /// Titles that some peer can serve.
+    pub fn swarms(&self) -> usize {
+        self.swarms.len()
+    }
+
+    /// A daemon has been admitted with this pass.
+    pub fn handle_joined(&mut self, now: Time, contact: Contact, pass: Signed<PeerCertificate>) {
+        let (peer, since) = (contact.peer, self.joining_time(now, contact.peer));
+        self.admit(now, Member::new(contact, pass, None, since));
+        self.share_record(peer);
+    }
+
+    fn admit(&mut self, now: Time, member: Member) {
+        let Contact { peer, kind, .. } = member.contact;
+        self.remove(now, peer);
+        self.swarms.join(peer, kind);
+        self.catalogue.handle_joined(peer);
+        self.members.insert(peer, member);
+        if matches!(kind, NodeKind::Origin | NodeKind::Portal) {
+            self.owners.insert(peer, kind);
+        }
+        if kind == NodeKind::Portal {
+            self.locate_all()
+        } else {
+            self.locate(&[peer])
+        }
+        self.review_broadcasts(now, peer);
+        if kind == NodeKind::Origin {
+            self.tell_link_capacities(peer);
+        }
+        let prices = self.aggregator.prices(None);
+        self.out.extend((prices != NO_GOALS).then(|| (peer, prices.into())));
+    }
+
+    /// A daemon has left or vanished.
+    pub fn handle_left(&mut self, now: Time, peer: PeerId) {
+        if self.own(&peer).is_some() {
+            self.remove(now, peer);
+            self.share(Op::Left(peer));
+        }
+    }
+
+    fn remove(&mut self, now: Time, peer: PeerId) {
+        if let Some(member) = self.members.remove(&peer) {
+            self.swarms.leave(peer);
+            self.catalogue.handle_left(now, peer);
+            self.aggregator.forget(peer);
+            self.owners.remove(&peer);
+            self.tell_pool(member.pool);
+            self.note_removal(&member);
+            self.review_broadcasts(now, peer);
+        }
+    }
+
+    /// A member is now to be dialled at `address`, which may be in another ISP.
+    pub fn handle_moved(&mut self, peer: PeerId, address: SocketAddr) {
+        if let Some(member) = self.members.get_mut(&peer) {
+            member.contact.addresses = vec![address];
+            self.share(Op::Moved(peer, address));
+            self.locate(&[peer]);
+        }
+    }
+
+    /// Drops the paths of all publishers that have left, as when their ticket is revoked.
+    pub fn drop_orphans(&mut self) {
+        self.catalogue.expire(Time(u64::MAX));
+        self.share(Op::DropOrphans);
+    }
+
+    /// The next message to send, and to whom.
+    pub fn poll_message(&mut self) -> Option<(PeerId, FromTracker)> {
+        loop {
+            let Some((to, message)) = self.out.pop_front() else {
+                return self.cluster.as_mut()?.told.pop_front();
+            };
+            if let Some(message) = self.route(to, message) {
+                return Some((to, message));
+            }
+        }
+    }
+
+    /// Takes a member's message.
+    pub fn handle_message(
+        &mut self,
+        now: Time,
+        from: PeerId,
+        message: ToTracker,
+    ) -> Result<(), Violation> {
+        let note = self.cluster.as_ref().and_then(|_| Op::of(from, &message));
+        self.apply(now, from, message)?;
+        note.into_iter().for_each(|note| self.share(note));
+        Ok(())
+    }
+
+    fn apply(&mut self, now: Time, from: PeerId, message: ToTracker) -> Result<(), Violation> {
+        let member = self.members.get_mut(&from).ok_or(Violation("join first"))?;
+        check_right(member.pass.trusted(), &message)?;
+        match message {
+            ToTracker::Publish(publish) => {
+                self.catalogue.publish(&member.pass, publish.listings)?
+            }
+            ToTracker::Withdraw(withdraw) => {
+                withdraw.paths.iter().for_each(|path| self.catalogue.withdraw(from, path))
+            }
+            ToTracker::Indexed(_) => {
+                member.has_indexed = true;
+                self.catalogue.drop_unconfirmed(from)
+            }
+            ToTracker::Lookup(Lookup { request, path }) => {
+                self.send(from, Found { request, entry: self.catalogue.find(&path) })
+            }
+            ToTracker::List(List { request, after }) => {
+                self.send(from, Listed { request, listings: self.catalogue.list(&after) })
+            }
+            ToTracker::Announce(announce) => self.handle_announce(from, &announce)?,
+            ToTracker::Leave(leave) => self.swarms.leave_title(from, leave.title),
+            ToTracker::Canvass(helper_announce) => {
+                let viewers =
+                    self.swarms.helper_announce(from, helper_announce.wanted.into(), &mut self.rng);
+                self.send(from, Neighbours { title: None, contacts: self.contacts(&viewers) });
+            }
+            ToTracker::Report(report) => {
+                let home = member
+                    .home()
+                    .map_or((None, None), |(portal, placement)| (placement.isp, Some(portal)));
+                self.aggregator.handle_report(
+                    now,
+                    from,
+                    home,
+                    report,
+                    self.catalogue.highest_rate(),
+                );
+            }
+            ToTracker::Pricing(pricing) => self.aggregator.handle_pricing(
+                now,
+                from,
+                member.contact.kind == NodeKind::Portal,
+                pricing,
+            ),
+            ToTracker::Located(located) => self.handle_located(now, from, located),
+            ToTracker::OnAir(on_air) => self.handle_on_air(now, from, on_air)?,
+            ToTracker::Tune(tune) => self.handle_tune(now, from, tune)?,
+            ToTracker::TuneOut(tune_out) => self.handle_tune_out(now, from, &tune_out.name),
+            ToTracker::Browse(browse) => self.handle_browse(from, browse),
+            ToTracker::Remapped(_) => self.locate_all(),
+            ToTracker::Enlist(join_push) => self.handle_join_push(from, join_push),
+            ToTracker::Stock(preload) => self.handle_preload(from, preload),
+            ToTracker::Trunks(link_capacities) => {
+                self.handle_link_capacities(from, link_capacities)
+            }
+            ToTracker::Pool(pool) => self.set_pool(from, Some(pool.name)),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn handle_announce(&mut self, from: PeerId, announce: &Announce) -> Result<(), Violation> {
+        self.swarms.announce(from, announce)?;
+        if let Some(wanted) = announce.wanted {
+            let mut named: Vec<_> = self
+                .catalogue
+                .origins(announce.title)
+                .filter(|peer| self.is_origin(peer))
+                .collect();
+            self.rng.shuffle(&mut named);
+            named.truncate(ORIGINS_NAMED);
+            if wanted > 0 {
+                named.extend(self.swarms.suggest(from, announce, wanted.into(), &mut self.rng));
+            }
+            self.send(
+                from,
+                Neighbours { title: Some(announce.title), contacts: self.contacts(&named) },
+            );
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, to: PeerId, message: impl Into<FromTracker>) {
+        self.out.push_back((to, message.into()));
+    }
+
+    /// A member that joined this tracker, and not another.
+    fn own(&self, peer: &PeerId) -> Option<&Member> {
+        self.members.get(peer).filter(|member| member.host.is_none())
+    }
+
+    fn is_origin(&self, peer: &PeerId) -> bool {
+        self.members.get(peer).is_some_and(|member| member.contact.kind == NodeKind::Origin)
+    }
+
+    fn contacts(&self, peers: &[PeerId]) -> Vec<Contact> {
+        peers.iter().filter_map(|peer| Some(self.members.get(peer)?.contact.clone())).collect()
+    }
+}
+
+fn check_right(pass: &PeerCertificate, message: &ToTracker) -> Result<(), Violation> {
+    match message {
+        ToTracker::Publish(_) | ToTracker::Withdraw(_) | ToTracker::Indexed(_)
+            if pass.role != Role::Publisher =>
+        {
+            Err(Violation("only a publisher's ticket may change the catalogue"))
+        }
+        ToTracker::OnAir(_) if pass.role != Role::Publisher => {
+            Err(Violation("only a publisher's ticket may broadcast"))
+        }
+        ToTracker::OnAir(_) | ToTracker::Tune(_) if pass.kind != NodeKind::Viewer => {
+            Err(Violation("only a viewer may send or watch a broadcast"))
+        }
+        ToTracker::Stock(_) if pass.kind != NodeKind::Origin => {
+            Err(Violation("only an origin may place a title on helpers"))
+        }
+        ToTracker::Pool(_) if pass.kind != NodeKind::Origin => {
+            Err(Violation("only an origin may share a load goal"))
+        }
+        ToTracker::Located(_) | ToTracker::Remapped(_) | ToTracker::Trunks(_)
+            if pass.kind != NodeKind::Portal =>
+        {
+            Err(Violation("only a portal may place peers"))
+        }
+        ToTracker::Pricing(_) if !matches!(pass.kind, NodeKind::Origin | NodeKind::Portal) => {
+            Err(Violation("only an origin or a portal may set a price"))
+        }
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests;

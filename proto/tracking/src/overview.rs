@@ -1,0 +1,37 @@
+//! What the tracker can show of the swarm: who is where, and what is on air.
+
+use tributary_wire::{
+    PeerId, Rate,
+    pricing::{IspId, NetworkLocation},
+    stats::{ListStreams, MAX_LISTED_STREAMS, StreamList},
+    tracker::Contact,
+};
+
+use super::Tracker;
+
+impl Tracker {
+    /// Every member in order of key, with its placement if a portal has given one.
+    pub fn roll(&self) -> impl Iterator<Item = (&Contact, Option<&NetworkLocation>)> {
+        self.members.values().map(|member| (&member.contact, member.home().map(|home| home.1)))
+    }
+
+    /// What peers last reported of their traffic, one by one: from, to, and whole IP packets.
+    /// They report only while there is a portal or a goal.
+    pub fn inflows(&self) -> impl Iterator<Item = (Option<IspId>, Option<IspId>, Rate)> {
+        self.aggregator.inflows()
+    }
+
+    pub(super) fn handle_browse(
+        &mut self,
+        from: PeerId,
+        ListStreams { request, after }: ListStreams,
+    ) {
+        let broadcasts = self
+            .broadcasts()
+            .skip_while(|(name, _)| **name <= *after)
+            .take(MAX_LISTED_STREAMS)
+            .map(|(name, overlay)| (name.to_owned(), overlay as u32))
+            .collect();
+        self.send(from, StreamList { request, broadcasts });
+    }
+}
