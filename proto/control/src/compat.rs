@@ -3,6 +3,14 @@
 //! Enums, traits, constants and unit structs are re-exported, since a type alias cannot stand in
 //! for them in a `use` or as a value.
 
+#![allow(deprecated)]
+
+use std::time::Duration;
+
+use tributary_wire::{NodeKind, PeerId, Time};
+
+use crate::{LinkId, links::neighbour::Neighbour};
+
 /// The old name of [`TreePacket`](crate::TreePacket).
 #[deprecated = "renamed to `TreePacket`"]
 pub type Parcel = crate::TreePacket;
@@ -60,4 +68,18 @@ pub mod tracker {
     /// The old name of [`BATCH_PERIOD`](tributary_tracking::BATCH_PERIOD).
     #[deprecated = "renamed to `BATCH_PERIOD`"]
     pub use tributary_tracking::BATCH_PERIOD as POST_PERIOD;
+}
+
+impl crate::origin::Origin {
+    /// A peer has connected.
+    #[deprecated = "drive a `Node`"]
+    pub fn handle_connected(&mut self, link: LinkId) {
+        self.handle_identified(link, PeerId([0; 32]), Duration::ZERO);
+    }
+
+    /// Says who is on a link that has just connected, so that trees can run over it.
+    #[deprecated = "drive a `Node`"]
+    pub fn handle_identified(&mut self, link: LinkId, peer: PeerId, round_trip: Duration) {
+        self.add_link(link, Neighbour::new(Time::ZERO, peer, NodeKind::Viewer, round_trip));
+    }
 }

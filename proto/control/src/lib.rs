@@ -6,7 +6,6 @@
 
 mod action;
 mod compat;
-mod credit;
 mod links;
 pub mod live;
 mod origin;

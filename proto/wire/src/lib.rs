@@ -1,6 +1,7 @@
 //! What Tributary's daemons say to each other and store: messages, ids, units, manifests,
 //! tickets and passes. There is no I/O here.
 
+mod bucket;
 mod codec;
 mod compat;
 mod datagram;
@@ -18,6 +19,7 @@ pub mod tracker;
 mod trust;
 mod units;
 
+pub use bucket::TokenBucket;
 pub use codec::{DecodeError, Frame, MAX_FRAME_BYTES, Message, from_stored, to_stored};
 pub use compat::root::*;
 pub use datagram::{SYMBOL_DATAGRAM_BYTES, SymbolHeader, TreeHeader};

@@ -7,20 +7,18 @@ use tributary_wire::{
     tracker::{Announce, Contact, HelperAnnounce, Leave},
 };
 
-use crate::{Action, action::Outbox, links::neighbour::Neighbours};
+use super::{table::DIAL_SECONDS, trust::Offence};
+use crate::{Action, action::Outbox, links::table::LinkTable};
 
 /// How often the tracker hears a viewer's position.
 const REFRESH_SECONDS: f64 = 10.0;
 /// The least time between requests for neighbours. It doubles while they bring nobody new.
 const ASK_SECONDS: f64 = 1.0;
-/// A dial that the driver has not answered for is forgotten after this.
-const DIAL_SECONDS: f64 = 20.0;
 
 /// What a handshake takes of the dialler's uplink.
 const HANDSHAKE_BYTES: f64 = 3000.0;
 /// Titles that are announced to the tracker.
 const MAX_ANNOUNCED: usize = 1024;
-const MAX_SHUNNED: usize = 1024;
 const MAX_ORIGINS: usize = 16;
 
 #[derive(Debug)]
@@ -36,17 +34,9 @@ pub(crate) struct Mesh {
     /// Dials that wait for their turn, and when the next one's comes.
     queued: VecDeque<Contact>,
     next_dial: Time,
-    shunned: BTreeMap<PeerId, Shunned>,
     announced: BTreeMap<TitleId, Announced>,
     viewer_search: Backoff,
     had_room: bool,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Shunned {
-    until: Time,
-    /// Whether it is also turned away when it dials.
-    distrusted: bool,
 }
 
 #[derive(Debug)]
@@ -91,7 +81,7 @@ impl Mesh {
     pub(crate) fn new(me: PeerId, kind: NodeKind, max_degree: usize, serves: bool) -> Self {
         let dial_degree =
             if serves && kind == NodeKind::Viewer { max_degree.div_ceil(2) } else { max_degree };
-        let (dialling, queued, next_dial, shunned, announced, viewer_search) = Default::default();
+        let (dialling, queued, next_dial, announced, viewer_search) = Default::default();
         Self {
             me,
             kind,
@@ -101,7 +91,6 @@ impl Mesh {
             dialling,
             queued,
             next_dial,
-            shunned,
             announced,
             viewer_search,
             had_room: true,
@@ -109,7 +98,7 @@ impl Mesh {
     }
 
     /// Neighbours and dials, origins and the links of trees aside.
-    pub(crate) fn degree(&self, neighbours: &Neighbours) -> usize {
+    pub(crate) fn degree(&self, neighbours: &LinkTable) -> usize {
         let kinds = neighbours
             .values()
             .filter(|neighbour| !neighbour.is_pinned)
@@ -136,21 +125,6 @@ impl Mesh {
         self.queued.retain(|contact| contact.peer != peer);
     }
 
-    pub(crate) fn distrusts(&self, now: Time, peer: PeerId) -> bool {
-        self.shunned.get(&peer).is_some_and(|shunned| shunned.distrusted && now < shunned.until)
-    }
-
-    /// Leaves a peer alone for a while; with `distrusted`, turns it away too.
-    pub(crate) fn shun(&mut self, now: Time, peer: PeerId, seconds: f64, distrusted: bool) {
-        self.shunned.retain(|_, shunned| now < shunned.until);
-        if !self.distrusts(now, peer) && (distrusted || self.shunned.len() < MAX_SHUNNED) {
-            if self.shunned.len() >= MAX_SHUNNED {
-                self.shunned.pop_first();
-            }
-            self.shunned.insert(peer, Shunned { until: now.plus_seconds(seconds), distrusted });
-        }
-    }
-
     /// The tracker knows nothing of this peer, as after either has restarted.
     pub(crate) fn reset_tracker(&mut self) {
         (self.announced, self.viewer_search) = Default::default();
@@ -170,7 +144,7 @@ impl Mesh {
         now: Time,
         standings: &[AnnounceState],
         useful: usize,
-        neighbours: &Neighbours,
+        neighbours: &LinkTable,
         out: &mut Outbox,
     ) {
         self.dialling.retain(|_, dial| now.seconds_since(dial.1) < DIAL_SECONDS);
@@ -215,7 +189,7 @@ impl Mesh {
     }
 
     /// A helper with room asks the tracker for viewers.
-    pub(crate) fn helper_announce(&mut self, now: Time, neighbours: &Neighbours, out: &mut Outbox) {
+    pub(crate) fn helper_announce(&mut self, now: Time, neighbours: &LinkTable, out: &mut Outbox) {
         let room = self.max_degree.saturating_sub(self.degree(neighbours));
         let room_changed = std::mem::replace(&mut self.had_room, room > 0) != (room > 0);
         if room_changed || room > 0 && self.viewer_search.try_now(now, 2) {
@@ -229,7 +203,7 @@ impl Mesh {
         now: Time,
         (title, contacts): (Option<TitleId>, Vec<Contact>),
         useful: usize,
-        neighbours: &Neighbours,
+        neighbours: &LinkTable,
     ) {
         let free = self.max_degree.saturating_sub(self.degree(neighbours));
         let pending = self.dialling.values().filter(|dial| dial.0 != NodeKind::Origin).count();
@@ -237,10 +211,11 @@ impl Mesh {
         let mut origins = neighbours.values().filter(|neighbour| neighbour.is_origin()).count();
         for contact in contacts {
             let is_origin = contact.kind == NodeKind::Origin;
-            let linked = neighbours.values().find(|neighbour| neighbour.peer == contact.peer);
+            let linked = neighbours.link(contact.peer).and_then(|link| neighbours.get(&link));
             let is_unwanted = contact.peer == self.me
                 || self.dialling.contains_key(&contact.peer)
-                || self.shunned.get(&contact.peer).is_some_and(|shunned| now < shunned.until)
+                || neighbours.is_backing_off(now, contact.peer, contact.kind)
+                || neighbours.trust.holds(now, contact.peer, Offence::CorruptBlock)
                 || linked.is_some_and(|linked| !is_origin || !linked.is_stale);
             if is_unwanted || if is_origin { origins >= MAX_ORIGINS } else { room == 0 } {
                 continue;

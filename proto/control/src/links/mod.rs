@@ -1,4 +1,7 @@
-//! Neighbours: who they are, and whom to dial.
+//! A node's neighbours: one table of links with its back-off and distrust, and whom to dial.
 
+pub(crate) mod delay;
 pub(crate) mod mesh;
 pub(crate) mod neighbour;
+pub(crate) mod table;
+pub(crate) mod trust;

@@ -1,6 +1,6 @@
-//! What a peer knows of each neighbour.
+//! What a node knows of each neighbour.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use litemap::LiteMap;
 use tributary_wire::{
@@ -10,7 +10,8 @@ use tributary_wire::{
 };
 
 use crate::{
-    BlockRef, LinkId,
+    BlockRef,
+    uplink::FeedbackSender,
     vod::{availability::Availability, fetch::RequestWindow, law::Bidding},
 };
 
@@ -20,9 +21,6 @@ const MAX_TITLES: usize = 256;
 const MAX_FETCHING: usize = 32;
 /// How long a neighbour's word that it is fetching a block holds others back.
 const FETCHING_SECONDS: f64 = 4.0;
-
-/// They are few and gone through many times a second, so they lie side by side in memory.
-pub(crate) type Neighbours = LiteMap<LinkId, Neighbour>;
 
 #[derive(Debug)]
 pub(crate) struct Neighbour {
@@ -42,6 +40,9 @@ pub(crate) struct Neighbour {
     pub(crate) is_pinned: bool,
     /// The grants that it has been given.
     pub(crate) requests: RequestWindow,
+    /// What it is told of its symbols' delay, and whether it wants that for granted ones.
+    pub(crate) feedback: FeedbackSender,
+    pub(crate) wants_feedback: bool,
     pub(crate) titles: LiteMap<TitleId, Remote>,
 }
 
@@ -62,8 +63,9 @@ pub(crate) struct Remote {
 }
 
 impl Neighbour {
-    pub(crate) fn new(now: Time, peer: PeerId, kind: NodeKind) -> Self {
-        let requests = RequestWindow::new(now, kind);
+    pub(crate) fn new(now: Time, peer: PeerId, kind: NodeKind, round_trip: Duration) -> Self {
+        let mut requests = RequestWindow::new(now, kind);
+        requests.round_trip = round_trip.as_secs_f64();
         Self {
             peer,
             kind,
@@ -75,6 +77,8 @@ impl Neighbour {
             is_stale: false,
             is_pinned: false,
             requests,
+            feedback: FeedbackSender::default(),
+            wants_feedback: kind != NodeKind::Origin,
             titles: LiteMap::new(),
         }
     }

@@ -1,30 +1,21 @@
-//! A peer's one budget, divided among the groups that it feeds and sits in.
+//! The uplink's budget for live streams, divided among the groups that a node feeds or is in.
 
 use tributary_wire::{Number, Rate, Time, live::ReceiverReport};
 
 use super::{Live, channel::Channel};
 use crate::{
     trees::{TreeContext, control_period},
-    uplink::{Priority, Uploader},
+    uplink::Service,
 };
 
 /// Stands in for an uplink with no limit.
 const UNLIMITED: Rate = Rate(1e10);
-/// A backlog in the scheduler is worked off in this time, by offering less.
-const DRAIN_SECONDS: f64 = 1.0;
 /// A viewer's spare budget goes to the group that feeds it before those that it feeds.
 const LOWER_GROUP_WEIGHT: f64 = 0.25;
 /// Until its uplink shows a queue, a peer takes it to carry this much more than it is asked to.
 const OPTIMISM: f64 = 1.25;
-/// It offers no more than this multiple of what it has kept up, beyond that and this.
-const BOLDNESS: f64 = 1.6;
-const LEAST_OFFER: Rate = Rate(200e3);
 /// Roots say less than seats, since nothing but their death is urgent.
 const HEARTBEAT_PERIODS: f64 = 2.0;
-
-/// The least backlog of live symbols lately, in bytes. Bursts come and go; what stands is overload.
-#[derive(Debug, Default)]
-pub(super) struct MinBacklog([f64; 8]);
 
 /// How the budget divides at one moment.
 struct BudgetSplit {
@@ -35,19 +26,6 @@ struct BudgetSplit {
     weight: f64,
     /// What of the budget is for other rooms than each one.
     rooms: Vec<(String, Rate)>,
-}
-
-impl MinBacklog {
-    pub(super) fn note(&mut self, uploader: &Uploader) {
-        self.0[0] = self.0[0].min(uploader.backlog_bytes(Priority::Live) as f64);
-    }
-
-    fn take(&mut self) -> f64 {
-        let least = self.0.into_iter().fold(f64::INFINITY, f64::min);
-        self.0.rotate_right(1);
-        self.0[0] = f64::INFINITY;
-        least
-    }
 }
 
 impl Channel {
@@ -136,7 +114,7 @@ impl Live {
         }
     }
 
-    fn divide(&mut self, cx: &mut TreeContext) -> BudgetSplit {
+    fn divide(&self, cx: &mut TreeContext) -> BudgetSplit {
         let now = cx.now;
         let channels = || self.channels.values();
         let fixed: Rate = channels().map(|channel| channel.fixed(now)).sum();
@@ -151,13 +129,7 @@ impl Live {
         });
         let expected = asked.sum::<Rate>() * OPTIMISM;
         cx.uploader.expect(now, expected);
-        let limit = cx.uploader.spare_limit().unwrap_or(UNLIMITED);
-        // A newcomer's handshakes would leave nothing of its first guess.
-        let guess = |max_delivered_rate: Rate| {
-            limit.min((max_delivered_rate * BOLDNESS).max(LEAST_OFFER)).max(expected)
-        };
-        let limit = cx.uploader.max_delivered_rate().map_or(limit, guess);
-        let budget = (limit - Rate::of(self.min_backlog.take(), DRAIN_SECONDS)).max(limit * 0.5);
+        let budget = cx.uploader.budget(now, Service::Live, Some(expected)).unwrap_or(UNLIMITED);
         let weight = channels().map(|channel| channel.weight(now)).sum();
         let mut split = BudgetSplit {
             budget,
@@ -194,9 +166,8 @@ impl Channel {
             (generation > playout.joined + 2)
                 .then_some((generation, self.buffer.get(generation)?.received))
         });
-        let mut memberships = std::mem::take(&mut self.memberships);
-        for membership in memberships.values_mut() {
-            let unreachable = membership.connect(cx, |peer| self.distrusts(now, peer));
+        for membership in self.memberships.values_mut() {
+            let unreachable = membership.connect(cx);
             let is_due = std::mem::replace(&mut membership.unreachable, unreachable) != unreachable
                 || now >= membership.next_report;
             if let Some(link) =
@@ -212,6 +183,5 @@ impl Channel {
                 membership.next_report = now.plus_seconds(0.9 * f64::from(report.period_ms) / 1e3);
             }
         }
-        self.memberships = memberships;
     }
 }

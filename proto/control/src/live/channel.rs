@@ -16,14 +16,10 @@ use super::{
     root::GroupRoot,
     source::{Source, SourceOutput, header},
 };
-use crate::{LinkId, trees::TreeContext, uplink::Priority};
+use crate::{LinkId, links::trust::Offence, trees::TreeContext, uplink::Priority};
 
-/// A relay that spoils a generation may only have passed a lie on, so at first it is distrusted
-/// briefly. Each further lie makes that four times as long, up to the second.
-const DISTRUST_SECONDS: (f64, f64) = (2.0, 600.0);
-/// One that is fed by the source has no such excuse, and its lie counts as this many.
+/// A relay that is fed by the source cannot have passed a lie on, so its own counts as this many.
 const PLAIN_LIES: u32 = 4;
-const MAX_DISTRUSTED: usize = 256;
 /// Requests are ignored while the answers to earlier ones would take this long to leave.
 const MOST_REPAIR_SECONDS: f64 = 0.2;
 /// Groups of one broadcast that a peer can feed.
@@ -41,8 +37,7 @@ pub(super) struct Channel {
     /// The groups that this peer feeds, and those that it sits in. Only a helper sits in several.
     pub(super) roots: BTreeMap<u32, GroupRoot>,
     pub(super) memberships: BTreeMap<u32, Membership>,
-    /// Until when each liar is not listened to, and how often it has lied.
-    distrusted: BTreeMap<PeerId, (Time, u32)>,
+
     /// When a generation last became whole.
     pub(super) progress: Time,
     /// When its last generation was played out.
@@ -64,20 +59,8 @@ impl Channel {
         buffer: GenerationBuffer,
         room: Option<String>,
     ) -> Self {
-        let (source, playout, roots, memberships, distrusted, ended, counts) = Default::default();
-        Self {
-            me,
-            room,
-            buffer,
-            source,
-            playout,
-            roots,
-            memberships,
-            distrusted,
-            progress: now,
-            ended,
-            counts,
-        }
+        let (source, playout, roots, memberships, ended, counts) = Default::default();
+        Self { me, room, buffer, source, playout, roots, memberships, progress: now, ended, counts }
     }
 
     /// Takes up, changes or leaves this peer's part in a group.
@@ -148,7 +131,7 @@ impl Channel {
             membership.relay(cx, header, symbol);
         }
         let Some(joined) = self.playout.as_ref().map(|playout| playout.joined) else { return };
-        if !is_root && self.distrusts(cx.now, from) {
+        if !is_root && !cx.links.trust.trusts(cx.now, from) {
             return;
         }
         let is_repair = header.tree == tree::REPAIR;
@@ -170,10 +153,10 @@ impl Channel {
                 } else {
                     1
                 };
-                liars.into_iter().for_each(|liar| self.distrust(cx.now, liar, lies));
+                liars.into_iter().for_each(|liar| self.distrust(cx, liar, lies));
                 self.handle_whole(cx, header.block);
             }
-            DecodeProgress::Spoilt(true) => self.distrust(cx.now, from, 2),
+            DecodeProgress::Spoilt(true) => self.distrust(cx, from, 2),
             _ => {}
         }
     }
@@ -255,29 +238,15 @@ impl Channel {
     }
 
     /// The root of this viewer's group, if it has gone quiet or keeps lying.
-    pub(super) fn failing_root(&self, now: Time) -> Option<PeerId> {
+    pub(super) fn failing_root(&self, cx: &TreeContext) -> Option<PeerId> {
         let membership = self.memberships.values().find(|membership| membership.watches())?;
-        let lies = self
-            .distrusted
-            .get(&membership.group.root())
-            .filter(|it| now < it.0)
-            .map_or(0, |it| it.1);
-        (now >= membership.expires || lies >= 2).then(|| membership.group.root())
+        let root = membership.group.root();
+        let lies = cx.links.trust.strikes(cx.now, root, Offence::CorruptGeneration);
+        (cx.now >= membership.expires || lies >= 2).then_some(root)
     }
 
-    pub(super) fn distrusts(&self, now: Time, peer: PeerId) -> bool {
-        self.distrusted.get(&peer).is_some_and(|&(until, _)| now < until)
-    }
-
-    fn distrust(&mut self, now: Time, liar: PeerId, lies: u32) {
-        if self.distrusted.len() >= MAX_DISTRUSTED {
-            self.distrusted.pop_first();
-        }
-        let (until, count) = self.distrusted.entry(liar).or_default();
-        // One lie spoils a few generations before it is found out.
-        *count = count.saturating_add(if now >= *until { lies } else { lies - 1 }).min(16);
-        let seconds = DISTRUST_SECONDS.0 * 4f64.powi(*count as i32 - 1);
-        *until = now.plus_seconds(seconds.min(DISTRUST_SECONDS.1));
+    fn distrust(&mut self, cx: &mut TreeContext, liar: PeerId, lies: u32) {
+        cx.links.trust.record(cx.now, liar, Offence::CorruptGeneration, lies);
         self.counts.lies += 1;
         self.buffer.purge(liar);
     }

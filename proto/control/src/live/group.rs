@@ -6,7 +6,7 @@ use tributary_wire::{
     tracker::Contact,
 };
 
-use crate::{LinkId, trees::TreeLinks};
+use crate::{LinkId, links::table::LinkTable};
 
 /// What a symbol's tree number tells its receiver.
 pub(super) mod tree {
@@ -58,7 +58,7 @@ impl Group {
     /// The viewers to which there is a link.
     pub(super) fn viewers<'a>(
         &'a self,
-        links: &'a TreeLinks,
+        links: &'a LinkTable,
     ) -> impl Iterator<Item = (u8, LinkId)> + 'a {
         let viewers = self.members().filter(|&(member, _)| watches(member));
         viewers.filter_map(|(member, contact)| Some((member, links.link(contact.peer)?)))

@@ -1,7 +1,7 @@
 //! Sitting in a group: relaying the root's symbols, and telling the root what can be spared.
 
 use bytes::Bytes;
-use tributary_wire::{PeerId, Rate, Time, TreeHeader, live::Heartbeat};
+use tributary_wire::{Rate, Time, TreeHeader, live::Heartbeat};
 
 use super::group::{Group, bit, tree, watches};
 use crate::{LinkId, trees::TreeContext, uplink::Priority};
@@ -56,11 +56,7 @@ impl Membership {
 
     /// Keeps the links that the group needs. A viewer dials its root, those who were seated before
     /// it, and helpers. Returns the seats from which nothing can come.
-    pub(super) fn connect(
-        &self,
-        cx: &mut TreeContext,
-        is_distrusted: impl Fn(PeerId) -> bool,
-    ) -> u32 {
+    pub(super) fn connect(&self, cx: &mut TreeContext) -> u32 {
         cx.pin(&self.group.assignment.head, self.watches());
         if !self.watches() && !self.is_fed(cx.now) {
             return 0;
@@ -73,7 +69,7 @@ impl Membership {
             let dials = self.watches() && (membership < self.number || !watches(membership));
             let is_wanted = needs_origin || !self.group.is_origin(membership);
             let link = if is_wanted { cx.pin(contact, dials) } else { None };
-            if link.is_none() || is_distrusted(contact.peer) {
+            if link.is_none() || !cx.links.trust.trusts(cx.now, contact.peer) {
                 unreachable |= bit(membership);
             }
         }

@@ -27,14 +27,14 @@ use tributary_wire::{
 };
 
 use self::{
-    budget::MinBacklog, channel::Channel, generations::GenerationBuffer, playout::Playout,
-    source::Source, subscription::Subscription,
+    channel::Channel, generations::GenerationBuffer, playout::Playout, source::Source,
+    subscription::Subscription,
 };
 pub use self::{
     source::Broadcast,
     status::{LiveStatus, TreeStatus},
 };
-use crate::{LinkId, trees::TreeContext, uplink::Uploader};
+use crate::{LinkId, trees::TreeContext};
 
 /// The period of the primal step.
 const TICK_SECONDS: f64 = 0.05;
@@ -70,15 +70,14 @@ pub(crate) struct Live {
     names: BTreeMap<u32, String>,
     /// What the tracker knows, or should, of each broadcast that is sent or watched here.
     subscriptions: BTreeMap<String, Subscription>,
-    min_backlog: MinBacklog,
     next_tick: Time,
     events: VecDeque<(String, LiveEvent)>,
 }
 
 impl Live {
     pub(crate) fn new(me: PeerId, kind: NodeKind, worth: Rate) -> Self {
-        let (channels, names, subscriptions, min_backlog, next_tick, events) = Default::default();
-        Self { me, kind, worth, channels, names, subscriptions, min_backlog, next_tick, events }
+        let (channels, names, subscriptions, next_tick, events) = Default::default();
+        Self { me, kind, worth, channels, names, subscriptions, next_tick, events }
     }
 
     /// Goes on air. `run` must be new each time.
@@ -279,13 +278,6 @@ impl Live {
                 self.tend(cx, &name);
             }
             self.steer(cx);
-        }
-    }
-
-    /// Looks at the scheduler just after it has sent what it could.
-    pub(crate) fn note_backlog(&mut self, uploader: &Uploader) {
-        if !self.channels.is_empty() {
-            self.min_backlog.note(uploader);
         }
     }
 

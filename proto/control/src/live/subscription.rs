@@ -65,7 +65,7 @@ impl Live {
         let uplink = cx.uploader.limit().filter(|_| cx.uploader.has_found_its_limit());
         let rates =
             [source.map(|source| source.rate(now)), uplink].map(|rate| rate.unwrap_or_default().0);
-        let avoid = channel.and_then(|channel| channel.failing_root(now));
+        let avoid = channel.and_then(|channel| channel.failing_root(cx));
         let is_due = subscription.told.is_none_or(|(then, told)| {
             let has_changed =
                 (0..2).any(|n| rates[n].max(told[n]) > rates[n].min(told[n]) * TELLING_CHANGE);

@@ -3,7 +3,7 @@
 mod load;
 mod trees;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use tributary_wire::{
     Rate, Time, TitleId, TitleInfo,
@@ -16,9 +16,10 @@ use self::load::LoadMeter;
 use crate::{
     Action, BlockRef, DatagramSink, LinkId,
     action::Outbox,
+    links::{neighbour::Neighbour, table::LinkTable},
     pricing::{Goal, GoalPrice, GoalStatus},
     push::Coordinator,
-    trees::{TreeLinks, Trees},
+    trees::Trees,
     uplink::{Uplink, Uploader},
 };
 
@@ -26,16 +27,15 @@ use crate::{
 #[derive(Debug)]
 pub struct Origin {
     titles: BTreeMap<TitleId, TitleInfo>,
-    links: BTreeSet<LinkId>,
+    pub(crate) links: LinkTable,
     home: Option<IspAnnounce>,
     uploader: Uploader,
     price: GoalPrice,
     load: LoadMeter,
     polled: Time,
-    /// Set once the origin knows its own key. Besides leading, it relays broadcasts as the helper
-    /// of last resort, and is a source of the pushes that other origins coordinator.
+    /// Set once the origin knows its own key. Besides coordinating, it relays broadcasts as the helper
+    /// of last resort, and is a source of the pushes that other origins coordinate.
     trees: Option<(Trees, Coordinator)>,
-    tree_links: TreeLinks,
     out: Outbox,
 }
 
@@ -53,7 +53,7 @@ impl Origin {
             load: LoadMeter::new(now),
             polled: now,
             trees: None,
-            tree_links: TreeLinks::default(),
+
             out,
         }
     }
@@ -73,7 +73,7 @@ impl Origin {
 
     /// The number of peers that are connected.
     pub fn peers(&self) -> usize {
-        self.links.len()
+        self.links.keys().len()
     }
 
     /// Takes what the tracker says of its ISP, and answers rounds with its price.
@@ -81,7 +81,7 @@ impl Origin {
         match message {
             FromTracker::Placement(placement) => {
                 let home = self.home.insert(IspAnnounce { isp: placement.isp });
-                self.links.iter().for_each(|&link| self.out.send(link, home.clone()));
+                self.links.keys().for_each(|&link| self.out.send(link, home.clone()));
             }
             FromTracker::Round(round) => self.handle_round(now, &round),
             other => self.handle_tree_news(now, other),
@@ -93,9 +93,12 @@ impl Origin {
         self.out.tell(self.price.step(round, self.load.take(now)));
     }
 
-    /// A peer has connected.
-    pub fn handle_connected(&mut self, link: LinkId) {
-        self.links.insert(link);
+    /// A neighbour has connected, and shown a valid pass.
+    pub(crate) fn add_link(&mut self, link: LinkId, neighbour: Neighbour) {
+        self.trees
+            .iter_mut()
+            .for_each(|(trees, _)| trees.handle_connected(self.polled, neighbour.peer));
+        self.links.insert(link, neighbour);
         self.home.iter().for_each(|home| self.out.send(link, home.clone()));
     }
 
@@ -138,9 +141,13 @@ impl Origin {
 
     /// A neighbour has gone.
     pub fn handle_disconnected(&mut self, link: LinkId) {
-        self.links.remove(&link);
-        self.remove_tree_link(link);
         self.uploader.remove_link(link);
+        if let Some(Neighbour { peer, .. }) = self.links.remove(self.polled, link)
+            && let Some((_, coordinator)) =
+                self.trees.as_mut().filter(|_| self.links.link(peer).is_none())
+        {
+            coordinator.handle_left(peer);
+        }
     }
 
     /// A block could not be read.
@@ -155,7 +162,6 @@ impl Origin {
         self.uploader.handle_wire_total(now, wire_total);
         self.poll_trees(now, sink);
         self.uploader.transmit(now, sink, &mut self.out);
-        self.trees.iter_mut().for_each(|(trees, _)| trees.live.note_backlog(&self.uploader));
     }
 
     /// The next thing for the driver to do.

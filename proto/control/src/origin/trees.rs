@@ -1,6 +1,4 @@
-//! The origin's side of trees: it coordinators pushes and premieres, and relays and follows as a peer does.
-
-use std::time::Duration;
+//! The origin's side of trees: it coordinates pushes and premieres, and relays as a peer does.
 
 use bytes::Bytes;
 use tributary_wire::{
@@ -11,8 +9,10 @@ use tributary_wire::{
 use super::Origin;
 use crate::{
     DatagramSink, LinkId, PlanJob, PlanResult, PreloadStatus, PushStatus,
+    links::table::LinkTable,
     push::{Coordinator, WantedRanges},
     trees::{TreeContext, Trees},
+    uplink::Service,
 };
 
 impl Origin {
@@ -21,16 +21,9 @@ impl Origin {
         self.trees = Some((Trees::new(me, NodeKind::Origin, Rate::ZERO), Coordinator::new(me)));
     }
 
-    /// Says who is on a link that has just connected, so that trees can run over it.
-    pub fn handle_identified(&mut self, link: LinkId, peer: PeerId, round_trip: Duration) {
-        if let Some((trees, _, mut cx)) = self.trees(self.polled) {
-            trees.handle_connected(&mut cx, link, peer, round_trip);
-        }
-    }
-
     /// An [`Action::Dial`](crate::Action::Dial) has come to nothing.
     pub fn handle_dial_failed(&mut self, now: Time, peer: PeerId) {
-        self.tree_links.handle_dial_failed(now, peer);
+        self.links.back_off(now, peer);
     }
 
     /// The tracker has admitted the origin on a new connection, and knows nothing of it.
@@ -76,7 +69,7 @@ impl Origin {
         self.trees.as_ref()?.1.preload_status(now, title)
     }
 
-    /// The pushes and premieres that it is leading.
+    /// The pushes and premieres that it is coordinating.
     pub fn pushes(&self) -> Vec<PushStatus> {
         self.trees.iter().flat_map(|(_, coordinator)| coordinator.status()).collect()
     }
@@ -97,37 +90,37 @@ impl Origin {
     }
 
     pub(super) fn handle_tree_message(&mut self, now: Time, link: LinkId, message: PeerMessage) {
-        if let PeerMessage::Progress(progress) = message {
-            let known = self.tree_links.peer(link).zip(self.titles.get(&progress.title));
-            if let Some(((_, coordinator), (from, &head))) = self.trees.as_mut().zip(known) {
-                coordinator.handle_progress(now, from, head, progress);
+        let head = match &message {
+            PeerMessage::Progress(progress) => self.titles.get(&progress.title).copied(),
+            _ => None,
+        };
+        let Some((trees, coordinator, mut cx)) = self.trees(now) else { return };
+        match (message, head.zip(cx.links.peer(link))) {
+            (PeerMessage::Progress(progress), Some((head, from))) => {
+                coordinator.handle_progress(&mut cx, from, head, progress)
             }
-        } else if let Some((trees, _, mut cx)) = self.trees(now) {
-            trees.handle_message(&mut cx, link, message);
-        }
-    }
-
-    pub(super) fn remove_tree_link(&mut self, link: LinkId) {
-        let peer = self.tree_links.peer(link);
-        self.tree_links.handle_disconnected(self.polled, link);
-        if let Some(((_, coordinator), peer)) = self.trees.as_mut().zip(peer)
-            && self.tree_links.link(peer).is_none()
-        {
-            coordinator.handle_left(peer);
+            (message, _) => trees.handle_message(&mut cx, link, message),
         }
     }
 
     pub(super) fn tend_trees(&mut self, now: Time) {
-        self.tree_links.tend(now, None);
+        self.links.tend(now, None);
         self.trees.iter_mut().for_each(|(_, coordinator)| coordinator.tidy(now));
     }
 
     pub(super) fn poll_trees(&mut self, now: Time, sink: &mut impl DatagramSink) {
         let isp = self.home.as_ref().and_then(|home| home.isp);
         let goal = self.price.goal().map(|goal| goal.bound);
-        let uplink = self.uploader.left_for_trees(now).into_iter().chain(goal).reduce(Rate::min);
-        let holds_all =
-            |_: &TitleInfo, _| WantedRanges { holds_all: true, ..WantedRanges::default() };
+        let uplink = self
+            .uploader
+            .budget(now, Service::Push, None)
+            .into_iter()
+            .chain(goal)
+            .reduce(Rate::min);
+        let holds_all = |_: &LinkTable, _: &TitleInfo, _| WantedRanges {
+            holds_all: true,
+            ..WantedRanges::default()
+        };
         if let Some((trees, coordinator, mut cx)) = self.trees(now) {
             trees.poll(&mut cx, isp, holds_all, sink);
             coordinator.poll(&mut cx, (isp, uplink), sink);
@@ -135,7 +128,7 @@ impl Origin {
     }
 
     fn trees(&mut self, now: Time) -> Option<(&mut Trees, &mut Coordinator, TreeContext<'_>)> {
-        let Self { trees, tree_links: links, uploader, out, .. } = self;
+        let Self { trees, links, uploader, out, .. } = self;
         let (trees, coordinator) = trees.as_mut()?;
         Some((trees, coordinator, TreeContext { now, links, uploader, out }))
     }

@@ -10,11 +10,8 @@ use tributary_wire::{
 use super::Peer;
 use crate::{
     Action, BlockRef, DisconnectReason, LinkId, SYMBOL_WIRE_BYTES, VerifyResult,
-    vod::availability::single,
+    links::trust::Offence, vod::availability::single,
 };
-
-/// How long a neighbour that sent wrong symbols is turned away. It may only have relayed them.
-const DISTRUST_SECONDS: f64 = 600.0;
 
 impl Peer {
     /// Takes `count` symbols from the header's id on. Returns the block to gather them for, with
@@ -29,10 +26,12 @@ impl Peer {
         let neighbour = self.neighbours.get_mut(&link).filter(|_| count > 0)?;
         self.received.count(neighbour.kind, u64::from(count) * SYMBOL_BYTES as u64);
         self.price_table.pay(now, count as usize * SYMBOL_WIRE_BYTES, neighbour.cost);
-        let requests = &mut neighbour.requests;
-        if let Some(feedback) = requests.feedback(now, header.stamp, count) {
+        if neighbour.wants_feedback
+            && let Some(feedback) = neighbour.feedback.note(now, header.stamp, count)
+        {
             self.out.send(link, feedback);
         }
+        let requests = &mut neighbour.requests;
         let (had_room, grants) = (requests.room(now) > 0, requests.grants().len());
         let block = requests.handle_symbols(now, header, count)?;
         if requests.grants().len() < grants || !had_room && requests.room(now) > 0 {
@@ -77,13 +76,13 @@ impl Peer {
 
     /// A neighbour's symbols for `block` differ from the true block's.
     pub fn handle_liar(&mut self, now: Time, link: LinkId, block: BlockRef) {
-        let Some(liar) = self.neighbours.get(&link) else { return };
+        let Some(liar) = self.neighbours.peer(link) else { return };
         if self.fetcher.was_spoilt_on_trees(block)
-            && self.trees.push_receiver.accuse(now, block.title, liar.peer)
+            && self.trees.push_receiver.is_parent(block.title, liar)
         {
-            return;
+            return self.neighbours.trust.record(now, liar, Offence::CorruptRelay, 1);
         }
-        self.mesh.shun(now, liar.peer, DISTRUST_SECONDS, true);
+        self.neighbours.trust.record(now, liar, Offence::CorruptBlock, 1);
         self.liars_dropped += 1;
         // A helper cannot check its share, so it has to be told.
         self.out.send(link, CorruptBlock { title: block.title, block: block.index });
@@ -130,8 +129,8 @@ impl Peer {
         }
         self.trim(now, block, 0);
         // A true accuser stays away this long anyway, and a false one cannot say it again.
-        if let Some(accuser) = self.neighbours.get(&link) {
-            self.mesh.shun(now, accuser.peer, DISTRUST_SECONDS, true);
+        if let Some(accuser) = self.neighbours.peer(link) {
+            self.neighbours.trust.record(now, accuser, Offence::CorruptBlock, 1);
         }
         self.dismiss(now, link, DisconnectReason::Unneeded);
     }

@@ -6,16 +6,15 @@ use tributary_wire::{NodeKind, PeerId, Rate, Time, tracker};
 
 use super::{Peer, interests::lacks};
 use crate::{
-    Action, DisconnectReason, LinkId, links::neighbour::Neighbour, vod::law::choking_chance,
+    Action, DisconnectReason, LinkId,
+    links::{neighbour::Neighbour, trust::Offence},
+    vod::law::choking_chance,
 };
 
 /// A link that neither side has had a use for is closed after this. An origin is kept longer,
 /// since it makes the next title start sooner.
 const IDLE_SECONDS: f64 = 10.0;
 const IDLE_ORIGIN_SECONDS: f64 = 120.0;
-/// How long a peer is not dialled after a failed dial, or after either side ended the link.
-const RETRY_SECONDS: f64 = 10.0;
-const ORIGIN_RETRY_SECONDS: f64 = 1.0;
 /// An origin that owes symbols and has been silent this long is looked for again.
 const STALE_ORIGIN_SECONDS: f64 = 1.5;
 
@@ -30,10 +29,10 @@ impl Peer {
         round_trip: Duration,
     ) {
         self.mesh.end_dial(peer);
-        if self.mesh.distrusts(now, peer) {
+        if self.neighbours.trust.holds(now, peer, Offence::CorruptBlock) {
             return self.out.push(Action::Close(link, DisconnectReason::Liar));
         }
-        let is_pinned = self.tree_links.is_pinned(now, peer);
+        let is_pinned = self.neighbours.is_pinned(now, peer);
         if kind != NodeKind::Origin
             && !is_pinned
             && self.mesh.degree(&self.neighbours) >= self.mesh.max_degree
@@ -47,21 +46,17 @@ impl Peer {
                 None => return self.out.push(Action::Close(link, DisconnectReason::Full)),
             }
         }
-        let mut neighbour = Neighbour::new(now, peer, kind);
-        neighbour.requests.round_trip = round_trip.as_secs_f64();
+        let mut neighbour = Neighbour::new(now, peer, kind, round_trip);
         neighbour.is_pinned = is_pinned;
         self.neighbours.insert(link, neighbour);
-        let (trees, mut cx) = self.trees(now);
-        trees.handle_connected(&mut cx, link, peer, round_trip);
+        self.trees.handle_connected(now, peer);
         self.introduce(link);
         self.tell_cursors(now, false);
     }
 
     /// A link has ended.
     pub fn handle_disconnected(&mut self, now: Time, link: LinkId) {
-        if let Some(neighbour) = self.neighbours.remove(&link) {
-            self.mesh.shun(now, neighbour.peer, retry_seconds(neighbour.kind), false);
-            self.tree_links.handle_disconnected(now, link);
+        if self.neighbours.remove(now, link).is_some() {
             self.uploader.remove_link(link);
             self.allocation.remove_link(link);
             self.plan_soon(now);
@@ -69,10 +64,9 @@ impl Peer {
     }
 
     /// An [`Action::Dial`] has come to nothing.
-    pub fn handle_dial_failed(&mut self, now: Time, peer: PeerId, kind: NodeKind) {
+    pub fn handle_dial_failed(&mut self, now: Time, peer: PeerId, _kind: NodeKind) {
         self.mesh.end_dial(peer);
-        self.mesh.shun(now, peer, retry_seconds(kind), false);
-        self.tree_links.handle_dial_failed(now, peer);
+        self.neighbours.back_off(now, peer);
     }
 
     /// The tracker has admitted this peer on a new connection, and knows nothing of it.
@@ -106,7 +100,7 @@ impl Peer {
     }
 
     pub(super) fn dismiss(&mut self, now: Time, link: LinkId, why: DisconnectReason) {
-        if self.neighbours.contains_key(&link) {
+        if self.neighbours.get(&link).is_some() {
             self.handle_disconnected(now, link);
             self.out.push(Action::Close(link, why));
         }
@@ -116,15 +110,15 @@ impl Peer {
         let chokes =
             self.config.choking && self.mesh.degree(&self.neighbours) >= self.mesh.max_degree;
         let gain = self.choking_gain();
-        self.tree_links.tend(now, self.uploader.limit());
-        let judge =
-            |(&link, neighbour)| (link, self.is_useful(neighbour), self.usage(link, neighbour));
+        self.neighbours.tend(now, self.uploader.limit());
+        let judge = |(&link, neighbour)| {
+            (link, self.is_useful(neighbour), self.usage(now, link, neighbour))
+        };
         for (link, useful, usage) in self.neighbours.iter().map(judge).collect::<Vec<_>>() {
             let Some(neighbour) = self.neighbours.get_mut(&link) else { continue };
             let is_quiet = neighbour.requests.silence(now) > STALE_ORIGIN_SECONDS;
             neighbour.is_stale =
                 neighbour.is_origin() && is_quiet && !self.price_table.prices.origin_is_rationed;
-            neighbour.is_pinned = self.tree_links.is_pinned(now, neighbour.peer);
             if useful || neighbour.is_pinned {
                 neighbour.last_useful = now;
             }
@@ -173,16 +167,12 @@ impl Peer {
     }
 
     /// What a link carries under the law in both directions, in even shares of the total.
-    fn usage(&self, link: LinkId, neighbour: &Neighbour) -> f64 {
+    fn usage(&self, now: Time, link: LinkId, neighbour: &Neighbour) -> f64 {
         let incoming: Rate =
             self.neighbours.values().map(|neighbour| neighbour.requests.offered).sum();
         let share = |rate: Rate, total: Rate| if total.0 > 0.0 { rate / total } else { 0.0 };
         let shares = share(neighbour.requests.offered, incoming)
-            + share(self.allocation.rate(link), self.uploader.payload_budget());
+            + share(self.allocation.rate(link), self.uploader.payload_budget(now));
         shares * self.mesh.max_degree as f64
     }
-}
-
-fn retry_seconds(kind: NodeKind) -> f64 {
-    if kind == NodeKind::Origin { ORIGIN_RETRY_SECONDS } else { RETRY_SECONDS }
 }

@@ -3,19 +3,18 @@
 use std::sync::Arc;
 
 use tributary_wire::{
-    NodeKind, Rate, Time,
+    NodeKind, Time,
     peer::{Grant, Have, HaveRange, Interested, PeerMessage},
     tracker::FromTracker,
 };
 
 use super::Peer;
-use crate::{BlockRef, LinkId, links::neighbour::Neighbour, vod::availability::single};
+use crate::{
+    BlockRef, LinkId, links::neighbour::Neighbour, uplink::Service, vod::availability::single,
+};
 
 /// Readers of one title that a neighbour is heard on.
 const MAX_CURSORS: usize = 16;
-/// The first guess at an uplink that serves titles. The origin pays for every moment of a slower
-/// start, and a viewer's buffer hides the brief queue of a wrong guess.
-const ON_DEMAND_UPLINK: Rate = Rate(1e6);
 
 impl Peer {
     /// Takes what the tracker says of neighbours, ISPs, prices and trees.
@@ -48,7 +47,7 @@ impl Peer {
                 (neighbour.isp, neighbour.cost) = (home.isp, self.price_table.cost_from(home.isp))
             }
             PeerMessage::Want(want) => {
-                self.uploader.expect(now, ON_DEMAND_UPLINK);
+                self.uploader.expect(now, Service::OnDemand.first_guess());
                 self.handle_interested(link, want)
             }
             PeerMessage::Have(have) => {
@@ -101,7 +100,7 @@ impl Peer {
             PeerMessage::Offer(offer) => {
                 if let Some(remote) = neighbour.titles.get_mut(&offer.title) {
                     remote.bidding.handle_offer(now, offer);
-                    neighbour.requests.sends_feedback = offer.wants_receipts;
+                    neighbour.wants_feedback = offer.wants_receipts;
                     neighbour.total_offers(now);
                 }
             }

@@ -24,10 +24,10 @@ use tributary_wire::{
 use crate::{
     Action, DatagramSink, Playhead, Read, ReaderId,
     action::Outbox,
-    links::{mesh::Mesh, neighbour::Neighbours},
+    links::{mesh::Mesh, table::LinkTable},
     pricing::table::PriceTable,
     status::Received,
-    trees::{TreeLinks, Trees},
+    trees::Trees,
     uplink::{Uplink, Uploader},
     vod::{fetch::Fetcher, helper::Helper, law::Allocation, store::Store},
 };
@@ -99,7 +99,7 @@ pub struct Peer {
     id: PeerId,
     config: PeerConfig,
     rng: fastrand::Rng,
-    neighbours: Neighbours,
+    pub(crate) neighbours: LinkTable,
     mesh: Mesh,
     store: Store,
     fetcher: Fetcher,
@@ -109,7 +109,6 @@ pub struct Peer {
     trees: Trees,
     /// The titles that a helper is fetching ahead of demand, with the share that it keeps.
     preloading: BTreeMap<TitleId, (TitleInfo, f64)>,
-    tree_links: TreeLinks,
     price_table: PriceTable,
     /// What more of each title from peers is worth to this viewer (p), and what the origin costs it.
     need_prices: BTreeMap<TitleId, (Price, Price)>,
@@ -143,7 +142,7 @@ impl Peer {
         Self {
             id,
             rng: fastrand::Rng::with_seed(seed),
-            neighbours: Neighbours::new(),
+            neighbours: LinkTable::default(),
             mesh: Mesh::new(id, kind, config.neighbours, serves),
             store: Store::new(config.storage),
             fetcher: Fetcher::new(id, config.storage / 2),
@@ -152,7 +151,7 @@ impl Peer {
             allocation: Allocation::default(),
             trees: Trees::new(id, kind, config.relay_worth),
             preloading: BTreeMap::new(),
-            tree_links: TreeLinks::default(),
+
             price_table: PriceTable::new(now),
             need_prices: BTreeMap::new(),
             planned: UsageReport::default(),
@@ -241,7 +240,6 @@ impl Peer {
         self.mesh.poll(now, self.uploader.limit().unwrap_or_default(), &mut self.out);
         self.poll_trees(now, sink);
         self.uploader.transmit(now, sink, &mut self.out);
-        self.trees.live.note_backlog(&self.uploader);
     }
 
     /// The next thing for the driver to do.

@@ -154,7 +154,7 @@ impl Peer {
     fn allocate(&mut self, now: Time) {
         let fraction =
             |title: TitleId| self.helper.as_ref().map(|helper| helper.fractions.get(title));
-        self.allocation.step(self.uploader.payload_budget(), fraction);
+        self.allocation.step(self.uploader.payload_budget(now), fraction);
         let mut storage_price = Price::default();
         if let Some(helper) = &mut self.helper {
             helper.step(
@@ -167,7 +167,7 @@ impl Peer {
             );
             storage_price = helper.fractions.storage_price();
         }
-        self.allocation.offer(storage_price, self.uploader.wants_receipts(), |link, offer| {
+        self.allocation.offer(storage_price, self.uploader.wants_feedback(), |link, offer| {
             self.out.send(link, offer)
         });
         for &link in self.neighbours.keys() {
@@ -186,7 +186,7 @@ impl Peer {
         let context = FillContext {
             store: &self.store,
             neighbours: &self.neighbours,
-            uplink: self.uploader.payload_budget(),
+            uplink: self.uploader.payload_budget(now),
             uploaded: self.uploader.sent,
             from_origin: self.received.from_origin,
             may_cross_isps: self.price_table.affordable(now).is_none_or(|symbols| symbols > 0.0)

@@ -6,6 +6,7 @@ use tributary_wire::{NodeKind, Time, TitleInfo, TreeHeader};
 use super::Peer;
 use crate::{
     BlockRef, DatagramSink, LinkId, Read, ReadMode, TreePacket,
+    links::table::LinkTable,
     push::{LEAST_BLOCKS, WantedRanges},
     trees::{TreeContext, Trees},
 };
@@ -55,15 +56,14 @@ impl Peer {
     }
 
     pub(super) fn trees(&mut self, now: Time) -> (&mut Trees, TreeContext<'_>) {
-        let Self { trees, tree_links: links, uploader, out, .. } = self;
+        let Self { trees, neighbours: links, uploader, out, .. } = self;
         (trees, TreeContext { now, links, uploader, out })
     }
 
     pub(super) fn poll_trees(&mut self, now: Time, sink: &mut impl DatagramSink) {
-        let Self { trees, tree_links: links, uploader, out, .. } = self;
-        let (fetcher, store, neighbours, price_table) =
-            (&self.fetcher, &self.store, &self.neighbours, &self.price_table);
-        let wanted_ranges = |head: &TitleInfo, is_playing: bool| {
+        let Self { trees, neighbours: links, uploader, out, .. } = self;
+        let (fetcher, store, price_table) = (&self.fetcher, &self.store, &self.price_table);
+        let wanted_ranges = |neighbours: &LinkTable, head: &TitleInfo, is_playing: bool| {
             let (title, prices) = (head.id(), &price_table.prices);
             let mut wanted_ranges = fetcher.wanted_ranges(title, is_playing, store);
             // Helpers that were preloaded for a premiere serve it better than viewers can.

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use tributary_wire::{
-    Price, Rate, Time,
+    Price, Rate, Time, TokenBucket,
     pricing::{IspId, MAX_PRICE, NO_GOALS, NetworkLocation, Prices},
 };
 
-use crate::{SYMBOL_WIRE_BYTES, credit::Credit};
+use crate::SYMBOL_WIRE_BYTES;
 
 /// Prices that are not renewed hold this long, and then the defaults return.
 const PRICES_SECONDS: f64 = 10.0;
@@ -21,7 +21,7 @@ pub(crate) struct PriceTable {
     heard: Option<Time>,
     pub(crate) placement: Option<NetworkLocation>,
     /// Bytes of cost that the allowance still covers.
-    cost_bucket: Credit,
+    cost_bucket: TokenBucket,
     /// When the allowance last held a block back that was due.
     pub(crate) last_held: Option<Time>,
     pub(crate) meter: Meter,
@@ -44,7 +44,7 @@ impl PriceTable {
             prices: NO_GOALS,
             heard: None,
             placement: None,
-            cost_bucket: Credit::new(now, 0.0),
+            cost_bucket: TokenBucket::new(now, 0.0),
             last_held: None,
             meter,
         }
@@ -79,8 +79,11 @@ impl PriceTable {
     /// Symbols at cost 1 that the allowance covers, if there is one; negative if it is overdrawn.
     pub(crate) fn affordable(&self, now: Time) -> Option<f64> {
         let allowance = self.prices.allowance?;
-        let bytes =
-            self.cost_bucket.at(now, allowance.bytes_in(1.0), allowance.bytes_in(SAVING_SECONDS));
+        let bytes = self.cost_bucket.level(
+            now,
+            allowance.bytes_in(1.0),
+            allowance.bytes_in(SAVING_SECONDS),
+        );
         Some(bytes / SYMBOL_WIRE_BYTES as f64)
     }
 
@@ -99,7 +102,7 @@ impl PriceTable {
     fn charge(&mut self, now: Time, cost_bytes: f64) {
         let left =
             self.affordable(now).map(|symbols| symbols * SYMBOL_WIRE_BYTES as f64 - cost_bytes);
-        self.cost_bucket = Credit::new(now, left.unwrap_or(0.0));
+        self.cost_bucket = TokenBucket::new(now, left.unwrap_or(0.0));
     }
 
     /// Whether the allowance has held a block back within the last `seconds`.

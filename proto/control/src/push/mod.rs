@@ -1,9 +1,7 @@
 //! One title to many hosts at once over packed trees: a push if they download it, and a premiere
 //! if they play it. An origin coordinators, and the others follow. `docs/laws/push.md` has the rules.
 
-mod claim;
 mod coordinator;
-mod corruption;
 mod law;
 pub mod packing;
 mod parents;

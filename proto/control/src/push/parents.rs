@@ -1,57 +1,76 @@
-//! What each parent delivers, and how long its symbols queue on the way.
+//! A receiver's parents in a title's trees: what each delivers, and how long its symbols queue on
+//! the way.
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{Rate, Time, push::ParentStats};
+use tributary_wire::{PeerId, Rate, Time, push::ParentStats};
 
-/// A link's least delay is kept for this long and as long again, so that it follows clock drift.
-const BASE_SECONDS: f64 = 10.0;
+use crate::links::delay::{DelayFilter, seconds_between};
+
+/// A spoilt block may take this long to be fetched again, and so to name its false symbols.
+const REMEMBERED_SECONDS: f64 = 600.0;
+const MAX_PARENTS: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct ParentMeters {
-    parents: BTreeMap<u32, Parent>,
+    parents: BTreeMap<PeerId, Parent>,
     since: Time,
 }
 
-/// Delays are in microseconds, relative to the first symbol's.
 #[derive(Debug)]
 struct Parent {
-    first: u32,
-    /// The least delay in this span and in the last, and when this one began.
-    base: ([i32; 2], Time),
-    least: Option<i32>,
+    /// What the coordinator calls it.
+    number: u32,
+    filter: DelayFilter,
+    /// The least delay since the last report, as a difference of stamps.
+    least_delay: Option<u32>,
     bytes: usize,
-    heard: Time,
+    reported: Time,
 }
 
 impl ParentMeters {
-    pub(super) fn note(&mut self, now: Time, parent: u32, stamp: u32, bytes: usize) {
-        let raw = now.stamp().wrapping_sub(stamp);
-        let fresh = Parent { first: raw, base: ([0; 2], now), least: None, bytes: 0, heard: now };
-        let parent = self.parents.entry(parent).or_insert(fresh);
-        let (delay, (bases, began)) =
-            (raw.wrapping_sub(parent.first).cast_signed(), &mut parent.base);
-        if now.seconds_since(*began) > BASE_SECONDS {
-            (*bases, *began) = ([delay, bases[0]], now);
+    pub(super) fn note(
+        &mut self,
+        now: Time,
+        (peer, number): (PeerId, u32),
+        stamp: u32,
+        bytes: usize,
+    ) {
+        if self.parents.len() >= MAX_PARENTS && !self.parents.contains_key(&peer) {
+            let oldest = self.parents.iter().min_by_key(|(_, parent)| parent.reported);
+            oldest.map(|(&peer, _)| peer).and_then(|peer| self.parents.remove(&peer));
         }
-        bases[0] = bases[0].min(delay);
-        parent.least = Some(parent.least.map_or(delay, |least| least.min(delay)));
-        (parent.bytes, parent.heard) = (parent.bytes + bytes, now);
+        let delay = now.stamp().wrapping_sub(stamp);
+        let filter = DelayFilter::new(delay, 0.0);
+        let fresh = Parent { number, filter, least_delay: None, bytes: 0, reported: now };
+        let parent = self.parents.entry(peer).or_insert(fresh);
+        let least = parent.least_delay.filter(|&least| seconds_between(least, delay) > 0.0);
+        (parent.number, parent.least_delay) = (number, least.or(Some(delay)));
+        parent.bytes += bytes;
+    }
+
+    /// Those that have been parents lately, with their numbers.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (PeerId, u32)> {
+        self.parents.iter().map(|(&peer, parent)| (peer, parent.number))
     }
 
     /// What has come since the last call.
     pub(super) fn take(&mut self, now: Time) -> Vec<ParentStats> {
         let seconds = now.seconds_since(std::mem::replace(&mut self.since, now)).max(0.05);
-        self.parents.retain(|_, parent| now.seconds_since(parent.heard) < 2.0 * BASE_SECONDS);
-        let feed = |(&number, parent): (&u32, &mut Parent)| {
-            let queue = parent.least.take()?.saturating_sub(parent.base.0[0].min(parent.base.0[1]));
+        self.parents.retain(|_, parent| now.seconds_since(parent.reported) < REMEMBERED_SECONDS);
+        let stats = |parent: &mut Parent| {
+            let delay = parent.least_delay.take()?;
+            let gap = now.seconds_since(std::mem::replace(&mut parent.reported, now));
+            parent.filter.observe(delay, gap, 0.0);
+            let queue = parent.filter.queue();
+            parent.filter.absorb(queue, gap);
             Some(ParentStats {
-                parent: number,
+                parent: parent.number,
                 rate: Rate::of(std::mem::take(&mut parent.bytes) as f64, seconds),
-                queue_ms: (queue / 1000).clamp(0, u16::MAX.into()) as u16,
+                queue_ms: (queue * 1e3).round() as u16,
             })
         };
-        self.parents.iter_mut().filter_map(feed).collect()
+        self.parents.values_mut().filter_map(stats).collect()
     }
 }
 
@@ -62,13 +81,13 @@ mod tests {
     #[test]
     fn a_queue_shows_whatever_the_senders_clock_says_and_a_single_late_symbol_does_not() {
         for offset in [0, 7_000_000, u32::MAX - 300_000] {
-            let mut feeds = ParentMeters::default();
+            let mut meters = ParentMeters::default();
             let mut queue_after = |from_ms: u64, delays_ms: [u64; 2]| {
                 for (sent, delay) in (from_ms..).zip(delays_ms) {
                     let stamp = Time(sent * 1000).stamp().wrapping_add(offset);
-                    feeds.note(Time((sent + delay) * 1000), 1, stamp, 1190);
+                    meters.note(Time((sent + delay) * 1000), (PeerId([1; 32]), 1), stamp, 1190);
                 }
-                feeds.take(Time((from_ms + 200) * 1000))[0].queue_ms
+                meters.take(Time((from_ms + 200) * 1000))[0].queue_ms
             };
             let queues = [(0, [30, 20]), (250, [90, 20]), (500, [70, 80])];
             assert_eq!(queues.map(|(from, delays)| queue_after(from, delays)), [0, 0, 50]);

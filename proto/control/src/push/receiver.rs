@@ -10,11 +10,13 @@ use tributary_wire::{
     tracker::Contact,
 };
 
-use super::{
-    claim::AdvertisedCapacity, corruption::CorruptionTracker, parents::ParentMeters, priority,
-    relay::Relay,
+use super::{parents::ParentMeters, priority, relay::Relay};
+use crate::{
+    BlockRef, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket,
+    links::{table::LinkTable, trust::Offence},
+    trees::TreeContext,
+    uplink::Service,
 };
-use crate::{BlockRef, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket, trees::TreeContext};
 
 const MAX_TITLES: usize = 64;
 /// Links and news are looked after this often on trees, and reports sent this often off them.
@@ -56,7 +58,6 @@ pub(crate) struct ExpectedRange {
 pub(crate) struct PushReceiver {
     me: (PeerId, NodeKind),
     sessions: BTreeMap<TitleId, PushSession>,
-    claim: AdvertisedCapacity,
     next_tick: Time,
 }
 
@@ -69,8 +70,7 @@ struct PushSession {
     /// When the tracker may next be asked for one.
     next_join_push: Time,
     relay: Relay,
-    feeds: ParentMeters,
-    corruption: CorruptionTracker,
+    parents: ParentMeters,
     watermark: Option<(SendProgress, Time)>,
     /// When what lies before each of these blocks will have come, if it ever does.
     expiries: VecDeque<(Time, u32)>,
@@ -99,8 +99,8 @@ struct Told {
 
 impl PushReceiver {
     pub(crate) fn new(me: PeerId, kind: NodeKind) -> Self {
-        let (sessions, claim, next_tick) = Default::default();
-        Self { me: (me, kind), sessions, claim, next_tick }
+        let (sessions, next_tick) = Default::default();
+        Self { me: (me, kind), sessions, next_tick }
     }
 
     /// Offers to take a title over trees, and to keep this share of it.
@@ -109,7 +109,7 @@ impl PushReceiver {
         if let Some(session) = self.sessions.get_mut(&title) {
             (session.needed, session.share) = (now, share);
         } else if self.sessions.len() < MAX_TITLES {
-            let (coordinator, feeds, corruption, watermark, expiries, promised_from, told) =
+            let (coordinator, parents, watermark, expiries, promised_from, told) =
                 Default::default();
             let relay = Relay::new(self.me, title, priority(is_playing));
             // A helper is told of its coordinator together with the title.
@@ -123,8 +123,7 @@ impl PushReceiver {
                 coordinator,
                 next_join_push,
                 relay,
-                feeds,
-                corruption,
+                parents,
                 watermark,
                 expiries,
                 promised_from,
@@ -198,15 +197,14 @@ impl PushReceiver {
             self.sessions.iter_mut().find(|(_, session)| session.relay.carries(*flow))?;
         let from = cx.links.peer(link)?;
         let parent = session.relay.forward(cx, from, *header, symbol)?;
-        session.corruption.note_symbol(cx.now, from, parent);
-        session.feeds.note(cx.now, parent, stamp, tree_packet.wire_bytes());
+        session.parents.note(cx.now, (from, parent), stamp, tree_packet.wire_bytes());
         (session.fed, session.arriving[0]) = (cx.now, session.arriving[0].min(*block));
         Some(BlockRef { title, index: *block })
     }
 
-    /// Tells the coordinator of a neighbour's false symbols, if it is a parent in a title's trees.
-    pub(crate) fn accuse(&mut self, now: Time, title: TitleId, peer: PeerId) -> bool {
-        self.sessions.get_mut(&title).is_some_and(|session| session.corruption.accuse(now, peer))
+    /// Whether a peer has lately been a parent in a title's trees.
+    pub(crate) fn is_parent(&self, title: TitleId, peer: PeerId) -> bool {
+        self.sessions.get(&title).is_some_and(|it| it.parents.iter().any(|it| it.0 == peer))
     }
 
     pub(crate) fn promises(&self, now: Time) -> impl Iterator<Item = (TitleId, ExpectedRange)> {
@@ -219,7 +217,7 @@ impl PushReceiver {
         &mut self,
         cx: &mut TreeContext,
         isp: Option<IspId>,
-        wanted_ranges: impl Fn(&TitleInfo, bool) -> WantedRanges,
+        wanted_ranges: impl Fn(&LinkTable, &TitleInfo, bool) -> WantedRanges,
         sink: &mut impl DatagramSink,
     ) {
         let now = cx.now;
@@ -233,9 +231,9 @@ impl PushReceiver {
             self.sessions.values().any(|it| it.told.is_none() || it.watermark(now).is_some());
         self.next_tick = now.plus_seconds(if is_busy { TICK_SECONDS } else { IDLE_SECONDS / 2.0 });
         let expected = self.sessions.values().filter_map(PushSession::expected).reduce(Rate::max);
-        let uplink = self.claim.update(now, cx.uploader, expected);
+        let uplink = cx.uploader.budget(now, Service::Push, expected);
         self.sessions.retain(|_, session| {
-            let wanted_ranges = wanted_ranges(&session.head, session.is_playing);
+            let wanted_ranges = wanted_ranges(cx.links, &session.head, session.is_playing);
             session.tend(now, &wanted_ranges);
             session.report(cx, (isp, uplink), wanted_ranges, self.me.1);
             now.seconds_since(session.needed) < PATIENCE_SECONDS
@@ -341,6 +339,8 @@ impl PushSession {
         if is_due {
             self.told = Some(news);
             let backlog = cx.uploader.backlog_bytes(priority(self.is_playing));
+            let is_accused =
+                |it: &(PeerId, u32)| cx.links.trust.holds(now, it.0, Offence::CorruptRelay);
             let progress = Progress {
                 title,
                 is_playing: self.is_playing,
@@ -353,8 +353,8 @@ impl PushSession {
                 backlog: backlog as u32,
                 ready,
                 unreached: watermark.map_or(Vec::new(), |_| self.relay.unreached(now)),
-                accused: self.corruption.accused(now),
-                feeds: self.feeds.take(now),
+                accused: self.parents.iter().filter(is_accused).map(|parent| parent.1).collect(),
+                feeds: self.parents.take(now),
             };
             cx.out.send(link, progress);
         }

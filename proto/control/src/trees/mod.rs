@@ -1,9 +1,7 @@
 //! A daemon's part in trees, whether they carry a broadcast, a push or a premiere. Peers and the
 //! origin hand it the same events.
 
-mod links;
-
-use std::time::Duration;
+mod context;
 
 use bytes::Bytes;
 use tributary_wire::{
@@ -11,9 +9,10 @@ use tributary_wire::{
     tracker::FromTracker,
 };
 
-pub(crate) use self::links::{TreeContext, TreeLinks, control_period};
+pub(crate) use self::context::{TreeContext, control_period};
 use crate::{
     BlockRef, DatagramSink, LinkId, TreePacket,
+    links::table::LinkTable,
     live::Live,
     push::{PushReceiver, WantedRanges},
 };
@@ -30,16 +29,9 @@ impl Trees {
         Self { live: Live::new(me, kind, relay_worth), push_receiver: PushReceiver::new(me, kind) }
     }
 
-    pub(crate) fn handle_connected(
-        &mut self,
-        cx: &mut TreeContext,
-        link: LinkId,
-        peer: PeerId,
-        round_trip: Duration,
-    ) {
-        cx.links.handle_connected(link, peer, round_trip.as_secs_f64());
-        self.live.handle_connected(cx.now, peer);
-        self.push_receiver.look_soon(cx.now);
+    pub(crate) fn handle_connected(&mut self, now: Time, peer: PeerId) {
+        self.live.handle_connected(now, peer);
+        self.push_receiver.look_soon(now);
     }
 
     pub(crate) fn handle_tracker(&mut self, cx: &mut TreeContext, message: FromTracker) {
@@ -93,7 +85,7 @@ impl Trees {
         &mut self,
         cx: &mut TreeContext,
         isp: Option<IspId>,
-        wanted_ranges: impl Fn(&TitleInfo, bool) -> WantedRanges,
+        wanted_ranges: impl Fn(&LinkTable, &TitleInfo, bool) -> WantedRanges,
         sink: &mut impl DatagramSink,
     ) {
         self.live.poll(cx);

@@ -3,12 +3,12 @@
 use std::{collections::VecDeque, ops::Range};
 
 use tributary_wire::{
-    MAX_BLOCK_SYMBOLS, Rate, SYMBOL_BYTES, SYMBOL_IDS, Time,
+    MAX_BLOCK_SYMBOLS, Rate, SYMBOL_BYTES, SYMBOL_IDS, Time, TokenBucket,
     peer::{Class, Grant},
 };
 
 use super::Burst;
-use crate::{BlockRef, LinkId, credit::Credit};
+use crate::{BlockRef, LinkId};
 
 /// Several times what a receiver keeps open.
 const MAX_GRANTS: usize = 1024;
@@ -39,12 +39,12 @@ pub(super) struct GrantQueue {
     /// Symbols per second under the law.
     rate: f64,
     /// Symbols that the link could send within that rate.
-    credit: Credit,
+    credit: TokenBucket,
     /// The most pressing class that it has asked for, and when it first did.
     newcomer: (Class, Time),
     last_served: Time,
-    /// The moment up to which its budget of pages is spent.
-    paged_until: Time,
+    /// Entries of pages that it may still be sent.
+    page_entries: TokenBucket,
 }
 
 #[derive(Debug)]
@@ -71,10 +71,10 @@ impl GrantQueue {
             grants: VecDeque::new(),
             newest: None,
             rate: 0.0,
-            credit: Credit::new(now, 0.0),
+            credit: TokenBucket::new(now, 0.0),
             newcomer: (Class::Fill, now),
             last_served: now,
-            paged_until: now,
+            page_entries: TokenBucket::FULL,
         }
     }
 
@@ -103,10 +103,10 @@ impl GrantQueue {
 
     /// Whether a page of this many entries may be sent now.
     pub(super) fn allows_page(&mut self, now: Time, entries: u32) -> bool {
-        let is_allowed = self.paged_until.seconds_since(now) < ENTRY_SAVING_SECONDS;
+        let capacity = ENTRIES_PER_SECOND * ENTRY_SAVING_SECONDS;
+        let is_allowed = self.page_entries.refill(now, ENTRIES_PER_SECOND, capacity) > 0.0;
         if is_allowed {
-            self.paged_until =
-                self.paged_until.max(now).plus_seconds(f64::from(entries + 4) / ENTRIES_PER_SECOND);
+            self.page_entries.spend(f64::from(entries + 4), f64::INFINITY);
         }
         is_allowed
     }
@@ -128,7 +128,7 @@ impl GrantQueue {
     }
 
     pub(super) fn set_rate(&mut self, now: Time, rate: Rate) {
-        self.credit = Credit::new(now, self.credit_at(now));
+        self.credit = TokenBucket::new(now, self.credit_at(now));
         self.rate = rate.bytes_in(1.0) / SYMBOL_BYTES as f64;
     }
 
@@ -165,11 +165,10 @@ impl GrantQueue {
         if first.ids.is_empty() {
             self.grants.pop_front();
         }
-        let earned = f64::from(sent) / SYMBOLS_PER_ENTRY / ENTRIES_PER_SECOND;
-        self.paged_until = self.paged_until.plus_seconds(-earned);
+        self.page_entries.spend(-f64::from(sent) / SYMBOLS_PER_ENTRY, f64::INFINITY);
         // Spare uplink is free: it leaves no debt.
         self.credit =
-            Credit::new(now, if credit > 0.0 { credit - f64::from(sent) } else { credit });
+            TokenBucket::new(now, if credit > 0.0 { credit - f64::from(sent) } else { credit });
         self.last_served = now;
     }
 
@@ -182,7 +181,7 @@ impl GrantQueue {
     }
 
     fn credit_at(&self, now: Time) -> f64 {
-        self.credit.at(now, self.rate, self.rate * CREDIT_SECONDS)
+        self.credit.level(now, self.rate, self.rate * CREDIT_SECONDS)
     }
 }
 

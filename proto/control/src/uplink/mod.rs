@@ -1,5 +1,7 @@
-//! The uplink scheduler, which peers and the origin share: which symbol is sent next, and when.
+//! A node's uplink: one estimator finds what it carries, one allocator sells it to the services,
+//! and one scheduler says which symbol is sent next, and when.
 
+mod allocator;
 mod estimator;
 mod feedback;
 mod grant_queue;
@@ -18,13 +20,17 @@ use tributary_wire::{
 
 pub use self::tree_queues::TreePacket;
 use self::{
-    estimator::BandwidthEstimator, grant_queue::GrantQueue, pacer::Pacer, throttle::GrantThrottle,
+    allocator::{Allocator, Capacity},
+    estimator::BandwidthEstimator,
+    grant_queue::GrantQueue,
+    pacer::Pacer,
+    throttle::GrantThrottle,
     tree_queues::TreeQueues,
 };
 pub(crate) use self::{
+    allocator::{GRANTS_SHARE, Service, guess_capacity},
     feedback::FeedbackSender,
     grant_queue::{OVERTAKE_SECONDS, place_in_line},
-    round::GRANTS_SHARE,
     tree_queues::Priority,
 };
 use crate::{Action, BlockRef, LinkId, action::Outbox};
@@ -36,9 +42,6 @@ pub const SYMBOL_WIRE_BYTES: usize = SYMBOL_DATAGRAM_BYTES + PACKET_HEADER_BYTES
 
 /// A ration can be saved up for this long, since viewers ask for whole blocks at a time.
 const RATE_LIMIT_SECONDS: f64 = 1.0;
-
-/// Grants that hold a push up are averaged over this long.
-const DISPLACED_SECONDS: f64 = 1.5;
 
 /// Consecutive symbols of one grant that may leave now.
 #[derive(Debug, Clone)]
@@ -100,10 +103,7 @@ pub(crate) struct Uploader {
     busy: BTreeSet<LinkId>,
     throttle: GrantThrottle,
     tree_queues: TreeQueues,
-    /// Wire bytes that grants may send ahead of every priority but the live one.
-    owed_to_grants: usize,
-    /// Wire bytes that grants have sent while a title's tree packets waited, fading, and when that was.
-    displaced: (f64, Time),
+    allocator: Allocator,
     wake: Option<Time>,
     /// Payload bytes.
     pub(crate) sent: u64,
@@ -127,8 +127,7 @@ impl Uploader {
             busy,
             throttle,
             tree_queues: TreeQueues::default(),
-            owed_to_grants: 0,
-            displaced: (0.0, now),
+            allocator: Allocator::default(),
             wake: None,
             sent: 0,
         }
@@ -146,7 +145,7 @@ impl Uploader {
             && self.rate_limit.as_ref().is_some_and(Pacer::is_spent)
     }
 
-    pub(crate) fn wants_receipts(&self) -> bool {
+    pub(crate) fn wants_feedback(&self) -> bool {
         self.estimator.is_some()
     }
 
@@ -155,14 +154,26 @@ impl Uploader {
         self.pacer.rate()
     }
 
-    /// What control leaves of the limit for symbols and their headers.
-    pub(crate) fn spare_limit(&self) -> Option<Rate> {
-        self.limit().map(|limit| (limit - self.pacer.overhead()).max(Rate::ZERO))
+    fn capacity(&self) -> Option<Capacity> {
+        let spare = (self.limit()? - self.pacer.overhead()).max(Rate::ZERO);
+        let unproven = self.estimator.as_ref().and_then(BandwidthEstimator::max_delivered_rate);
+        Some(Capacity { spare, unproven })
     }
 
-    /// The rate of payload that is left after headers and control.
-    pub(crate) fn payload_budget(&self) -> Rate {
-        let symbols = self.spare_limit().unwrap_or(Rate(f64::MAX));
+    /// What a service may promise, in whole IP packets; `None` if the uplink has no limit.
+    /// `expected` is what the service has reason to believe that an unproven uplink carries.
+    pub(crate) fn budget(
+        &self,
+        now: Time,
+        service: Service,
+        expected: Option<Rate>,
+    ) -> Option<Rate> {
+        Some(self.allocator.budget(now, self.capacity()?, service, expected))
+    }
+
+    /// The budget for titles on demand, as a rate of payload.
+    pub(crate) fn payload_budget(&self, now: Time) -> Rate {
+        let symbols = self.budget(now, Service::OnDemand, None).unwrap_or(Rate(f64::MAX));
         symbols * (SYMBOL_BYTES as f64 / SYMBOL_WIRE_BYTES as f64)
     }
 
@@ -272,16 +283,6 @@ impl Uploader {
         self.limit().map_or(0.0, |limit| bytes / limit.bytes_in(1.0).max(1.0))
     }
 
-    /// What control, and grants that go first, leave of the limit.
-    pub(crate) fn left_for_trees(&self, now: Time) -> Option<Rate> {
-        let displaced = Rate::of(self.displaced_bytes(now), DISPLACED_SECONDS);
-        self.spare_limit().map(|spare| (spare - displaced).max(Rate::ZERO))
-    }
-
-    fn displaced_bytes(&self, now: Time) -> f64 {
-        self.displaced.0 * (-now.seconds_since(self.displaced.1) / DISPLACED_SECONDS).exp()
-    }
-
     /// The wire bytes of the tree packets in this priority and the more urgent ones.
     pub(crate) fn backlog_bytes(&self, priority: Priority) -> usize {
         self.tree_queues.bytes_through(priority)
@@ -313,13 +314,7 @@ impl Uploader {
 
     /// Whether the limit was declared or has been met, and so is more than a guess.
     pub(crate) fn has_found_its_limit(&self) -> bool {
-        self.max_delivered_rate().is_none()
-    }
-
-    /// Until then, the best rate that it has kept up. On short bursts the limit outgrows the
-    /// uplink, so this is what plans should go by.
-    pub(crate) fn max_delivered_rate(&self) -> Option<Rate> {
-        self.estimator.as_ref()?.max_delivered_rate()
+        self.capacity().is_none_or(|capacity| capacity.unproven.is_none())
     }
 }
 

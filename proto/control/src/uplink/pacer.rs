@@ -1,6 +1,6 @@
-//! A token bucket over all bytes on the wire, which lets symbols out in bursts.
+//! Paces all bytes on the wire, and lets symbols out in bursts.
 
-use tributary_wire::{Rate, Time};
+use tributary_wire::{Rate, Time, TokenBucket};
 
 use super::SYMBOL_WIRE_BYTES;
 
@@ -19,7 +19,7 @@ pub(super) struct Pacer {
     burst_seconds: f64,
     /// The wire bytes of the packets being sent. A slow uplink is sent small ones.
     packet: f64,
-    tokens: f64,
+    bucket: TokenBucket,
     /// For how long tokens can be saved up, besides a few bursts.
     saving_seconds: f64,
     /// Whether nothing waits for it, so that there is no late timer to make up for.
@@ -37,7 +37,7 @@ impl Pacer {
             rate,
             burst_seconds,
             packet: SYMBOL_WIRE_BYTES as f64,
-            tokens: 0.0,
+            bucket: TokenBucket::new(now, 0.0),
             saving_seconds: 0.0,
             is_resting: false,
             refilled: now,
@@ -56,7 +56,7 @@ impl Pacer {
     }
 
     pub(super) fn is_spent(&self) -> bool {
-        self.rate.is_some_and(|rate| self.tokens < self.bucket_bytes(rate))
+        self.rate.is_some_and(|rate| self.bucket.tokens() < self.bucket_bytes(rate))
     }
 
     pub(super) fn rate(&self) -> Option<Rate> {
@@ -85,11 +85,11 @@ impl Pacer {
     pub(super) fn room(&mut self, now: Time, packet: usize) -> usize {
         self.packet = packet as f64;
         self.refill(now);
-        self.rate.map_or(usize::MAX, |_| self.tokens as usize)
+        self.rate.map_or(usize::MAX, |_| self.bucket.tokens() as usize)
     }
 
     pub(super) fn has_burst(&self) -> bool {
-        self.rate.is_none_or(|rate| self.tokens >= self.burst_bytes(rate))
+        self.rate.is_none_or(|rate| self.bucket.tokens() >= self.burst_bytes(rate))
     }
 
     /// When this many bytes may leave, or else a whole burst. `None` if they never will.
@@ -101,7 +101,7 @@ impl Pacer {
         let most = self.bucket_bytes(rate);
         let wanted = bytes.map_or(self.burst_bytes(rate), |bytes| most.min(bytes as f64));
         // A microsecond more, since time is rounded down to those.
-        Some(now.plus_seconds((wanted - self.tokens).max(0.0) / rate.bytes_in(1.0) + 2e-6))
+        Some(now.plus_seconds((wanted - self.bucket.tokens()).max(0.0) / rate.bytes_in(1.0) + 2e-6))
     }
 
     pub(super) fn spend(&mut self, bytes: usize) {
@@ -121,7 +121,7 @@ impl Pacer {
     fn charge(&mut self, bytes: u64) {
         self.charged += bytes;
         let most_debt = self.rate.map_or(0.0, |rate| rate.bytes_in(MAX_DEBT_SECONDS));
-        self.tokens = (self.tokens - bytes as f64).max(-most_debt);
+        self.bucket.spend(bytes as f64, most_debt);
     }
 
     fn refill(&mut self, now: Time) {
@@ -130,8 +130,7 @@ impl Pacer {
         if let Some(rate) = self.rate {
             let most =
                 if self.is_resting { self.burst_bytes(rate) } else { self.bucket_bytes(rate) };
-            self.tokens = (self.tokens + rate.bytes_in(seconds))
-                .min(most + rate.bytes_in(self.saving_seconds));
+            self.bucket.refill(now, rate.bytes_in(1.0), most + rate.bytes_in(self.saving_seconds));
         }
     }
 

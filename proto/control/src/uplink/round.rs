@@ -8,12 +8,6 @@ use tributary_wire::{
 use super::{DatagramSink, Priority, SYMBOL_WIRE_BYTES, Uploader, grant_queue::Rank};
 use crate::{LinkId, action::Outbox};
 
-/// Grants earn a byte for this many of the lanes that pass them.
-const PRIORITY_BYTES_PER_GRANT_BYTE: usize = 4;
-/// So this is what latecomers and repairs may take of an uplink that trees have filled.
-pub(crate) const GRANTS_SHARE: f64 = 1.0 / (1 + PRIORITY_BYTES_PER_GRANT_BYTE) as f64;
-/// What grants that cannot be sent may save up.
-const MOST_OWED_BYTES: usize = 64 * SYMBOL_WIRE_BYTES;
 /// A link whose live tree packets have waited this long is more than briefly congested.
 const CONGESTED_SECONDS: f64 = 0.15;
 /// A backlog of live tree packets wakes the driver no more often than this.
@@ -35,9 +29,14 @@ struct Round<'a, O> {
 impl Uploader {
     /// Sends what may leave now: live tree packets at once, and the rest when a whole burst may.
     pub(crate) fn transmit(&mut self, now: Time, sink: &mut impl DatagramSink, out: &mut Outbox) {
-        if self.wake.is_some_and(|wake| now < wake)
-            && self.tree_queues.tree_packets(Priority::Live) == 0
-        {
+        self.send_round(now, sink, out);
+        if let Some(capacity) = self.capacity() {
+            self.allocator.observe(now, capacity, self.tree_queues.bytes_through(Priority::Live));
+        }
+    }
+
+    fn send_round(&mut self, now: Time, sink: &mut impl DatagramSink, out: &mut Outbox) {
+        if self.wake.is_some_and(|wake| now < wake) && self.tree_queues.count(Priority::Live) == 0 {
             return;
         }
         self.wake = None;
@@ -94,10 +93,11 @@ impl Uploader {
 
     fn send_burst(&mut self, round: &mut Round<impl DatagramSink>) {
         if self.busy.is_empty() || self.tree_queues.is_empty() {
-            self.owed_to_grants = 0;
+            self.allocator.owed_to_grants = 0.0;
         }
-        if self.owed_to_grants >= SYMBOL_WIRE_BYTES {
-            self.serve(&self.line_up(round.now), self.owed_to_grants, round);
+        let owed = self.allocator.owed_to_grants as usize;
+        if owed >= SYMBOL_WIRE_BYTES {
+            self.serve(&self.line_up(round.now), owed, round);
         }
         self.forward(Priority::CatchUp, round);
         self.forward(Priority::Premiere, round);
@@ -105,7 +105,7 @@ impl Uploader {
             return;
         }
         let order = self.line_up(round.now);
-        if self.tree_queues.tree_packets(Priority::Push) == 0 {
+        if self.tree_queues.count(Priority::Push) == 0 {
             return self.serve(&order, usize::MAX, round);
         }
         let is_playback = |(rank, _): &(Rank, LinkId)| rank.class == Class::Playback;
@@ -125,7 +125,7 @@ impl Uploader {
         priority: Priority,
         round: &mut Round<impl DatagramSink>,
     ) -> Option<usize> {
-        if round.paced || self.tree_queues.tree_packets(priority) == 0 {
+        if round.paced || self.tree_queues.count(priority) == 0 {
             return None;
         }
         let (mut bytes, mut congested) = (0, Vec::new());
@@ -145,10 +145,7 @@ impl Uploader {
         }
         self.pacers().for_each(|pacer| pacer.spend(bytes));
         (round.room, round.paced) = (round.room - bytes, wants.is_some());
-        if priority != Priority::Live {
-            self.owed_to_grants =
-                (self.owed_to_grants + bytes / PRIORITY_BYTES_PER_GRANT_BYTE).min(MOST_OWED_BYTES);
-        }
+        self.allocator.note_relayed(round.now, priority, bytes);
         wants
     }
 
@@ -181,10 +178,8 @@ impl Uploader {
             let bytes = sent as usize * SYMBOL_WIRE_BYTES;
             self.pacers().for_each(|pacer| pacer.spend(bytes));
             self.sent += u64::from(sent) * SYMBOL_BYTES as u64;
-            self.owed_to_grants = self.owed_to_grants.saturating_sub(bytes);
-            if self.tree_queues.tree_packets(Priority::Push) > 0 {
-                self.displaced = (self.displaced_bytes(round.now) + bytes as f64, round.now);
-            }
+            let is_push_waiting = self.tree_queues.count(Priority::Push) > 0;
+            self.allocator.note_granted(round.now, bytes, is_push_waiting);
             (round.room, most) = (round.room - bytes, most - bytes);
             round.granted |= sent > 0;
             round.within_rate |= sent > 0 && !rank.beyond_its_rate;

@@ -2,10 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tributary_wire::{NodeKind, TitleId, TreeHeader, peer::Class};
+use tributary_wire::{TitleId, TreeHeader, peer::Class};
 
 use super::*;
-use crate::vod::fetch::RequestWindow;
 
 /// A first-in, first-out uplink, and receivers whose clocks are far from the sender's.
 struct Line {
@@ -48,7 +47,7 @@ struct Bench {
     now: Time,
     uploader: Uploader,
     line: Line,
-    receivers: BTreeMap<LinkId, RequestWindow>,
+    receivers: BTreeMap<LinkId, FeedbackSender>,
     out: Outbox,
     granted: u32,
 }
@@ -118,12 +117,9 @@ impl Bench {
             {
                 let far_clock =
                     Time((self.now.0 as f64 * 1.000_15) as u64 + (link.0 << 31) + 4_290_000_000);
-                let receiver = self
-                    .receivers
-                    .entry(link)
-                    .or_insert_with(|| RequestWindow::new(far_clock, NodeKind::Viewer));
+                let receiver = self.receivers.entry(link).or_default();
                 receiver
-                    .feedback(far_clock, stamp, 1)
+                    .note(far_clock, stamp, 1)
                     .into_iter()
                     .for_each(|it| self.uploader.handle_feedback(self.now, link, it));
             }
@@ -148,7 +144,7 @@ fn a_cap_counts_every_byte_on_the_wire() {
 #[test]
 fn links_get_their_rates_whatever_their_deadlines_and_what_one_leaves_goes_to_the_others() {
     let mut bench = Bench::new(Uplink::Capped(Rate(4e6)), 1e9);
-    let budget = bench.uploader.payload_budget();
+    let budget = bench.uploader.payload_budget(bench.now);
     bench.welcome(&[1, 2, 3]);
     bench.uploader.set_rate(bench.now, LinkId(1), budget * 0.25);
     bench.uploader.set_rate(bench.now, LinkId(2), budget * 0.75);
@@ -165,7 +161,7 @@ fn links_get_their_rates_whatever_their_deadlines_and_what_one_leaves_goes_to_th
 fn a_link_with_small_grants_loses_none_of_its_rate_to_one_without_a_rate() {
     let mut bench = Bench::new(Uplink::Capped(Rate(4e6)), 1e9);
     bench.welcome(&[1, 2]);
-    bench.uploader.set_rate(bench.now, LinkId(1), bench.uploader.payload_budget());
+    bench.uploader.set_rate(bench.now, LinkId(1), bench.uploader.payload_budget(bench.now));
     (0..1000).for_each(|_| bench.grant(1, Class::Playback, 9000, 2));
     bench.run(4, &[(2, 0)]);
     assert!(bench.line.sent[&1] > 1600, "{:?}", bench.line.sent);
@@ -175,7 +171,7 @@ fn a_link_with_small_grants_loses_none_of_its_rate_to_one_without_a_rate() {
 fn a_new_viewer_goes_by_its_deadlines_until_the_law_has_had_time_to_give_it_a_rate() {
     let mut bench = Bench::new(Uplink::Capped(Rate(4e6)), 1e9);
     bench.welcome(&[1]);
-    bench.uploader.set_rate(bench.now, LinkId(1), bench.uploader.payload_budget());
+    bench.uploader.set_rate(bench.now, LinkId(1), bench.uploader.payload_budget(bench.now));
     let newcomers_shares = [2, 2, 2].map(|seconds| {
         bench.line.sent.clear();
         bench.run(seconds, &[(1, 60_000), (2, 0)]);
@@ -268,13 +264,10 @@ fn tree_queues_go_in_order_with_a_links_tree_packets_together_and_past_a_congest
     }
     bench.uploader.transmit(bench.now, &mut bench.line, &mut bench.out);
     assert_eq!(bench.line.forwarded, [(2, 1), (2, 3), (1, 2), (1, 4), (1, 8), (1, 9)]);
-    assert_eq!(
-        (bench.uploader.tree_queues.tree_packets(Priority::Live), bench.uploader.sent),
-        (1, 600)
-    );
+    assert_eq!((bench.uploader.tree_queues.count(Priority::Live), bench.uploader.sent), (1, 600));
     assert_eq!(bench.uploader.deadline(), None);
     bench.run(1, &[]);
-    assert_eq!(bench.uploader.tree_queues.tree_packets(Priority::Live), 0, "it has expired");
+    assert_eq!(bench.uploader.tree_queues.count(Priority::Live), 0, "it has expired");
 }
 
 #[test]
@@ -313,8 +306,7 @@ fn full_tree_queues_drop_the_least_urgent_and_a_link_that_goes_takes_its_tree_pa
     (0..20_000).for_each(|id| bench.relay(Priority::Push, 1, id, 930));
     (0..1000).for_each(|id| bench.relay(Priority::Live, 2, id, 930));
     assert_eq!(
-        [Priority::Live, Priority::Push]
-            .map(|priority| bench.uploader.tree_queues.tree_packets(priority)),
+        [Priority::Live, Priority::Push].map(|priority| bench.uploader.tree_queues.count(priority)),
         [1000, 15_000]
     );
     bench.uploader.remove_link(LinkId(1));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use tributary_wire::{Rate, Time, TitleId};
+use tributary_wire::{Rate, Time, TitleId, TokenBucket};
 
 use super::{Burst, SYMBOL_WIRE_BYTES};
 use crate::LinkId;
@@ -14,26 +14,26 @@ const CREDIT_SECONDS: f64 = 0.1;
 pub(super) struct GrantThrottle {
     grants: BTreeSet<(LinkId, TitleId)>,
     /// In symbols.
-    credit: f64,
-    renewed: Time,
+    credit: TokenBucket,
 }
 
 impl GrantThrottle {
     pub(super) fn renew(&mut self, now: Time, grants: BTreeSet<(LinkId, TitleId)>, rate: Rate) {
         let symbols_in = |seconds| rate.bytes_in(seconds) / SYMBOL_WIRE_BYTES as f64;
-        let credit = self.credit + symbols_in(now.seconds_since(self.renewed));
         let most = if rate > Rate::ZERO { symbols_in(CREDIT_SECONDS).max(1.0) } else { 0.0 };
-        *self = Self { grants, credit: credit.min(most), renewed: now };
+        self.credit.refill(now, symbols_in(1.0), most);
+        self.grants = grants;
     }
 
     /// Has `send` send what may leave of a burst, and returns how many symbols it did.
     pub(super) fn admit(&mut self, mut burst: Burst, send: impl FnOnce(&Burst) -> u32) -> u32 {
         let is_held = self.grants.contains(&(burst.link, burst.block.title));
         if is_held {
-            burst.ids.end = burst.ids.end.min(burst.ids.start.saturating_add(self.credit as u32));
+            burst.ids.end =
+                burst.ids.end.min(burst.ids.start.saturating_add(self.credit.tokens() as u32));
         }
         let sent = if burst.ids.is_empty() { 0 } else { send(&burst).min(burst.ids.len() as u32) };
-        self.credit -= if is_held { f64::from(sent) } else { 0.0 };
+        self.credit.spend(if is_held { sent.into() } else { 0.0 }, 0.0);
         sent
     }
 }

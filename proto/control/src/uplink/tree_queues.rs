@@ -105,7 +105,7 @@ impl TreeQueues {
         self.lines.iter().all(|line| line.tree_packets == 0)
     }
 
-    pub(super) fn tree_packets(&self, priority: Priority) -> usize {
+    pub(super) fn count(&self, priority: Priority) -> usize {
         self.lines[priority as usize].tree_packets
     }
 

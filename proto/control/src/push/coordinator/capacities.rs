@@ -8,7 +8,7 @@ use super::{
     hosts::{COORDINATOR, HostTable, isp_number},
     plan::EAGERNESS,
 };
-use crate::push::packing::Resource;
+use crate::{push::packing::Resource, uplink::guess_capacity};
 
 /// The share of a declared link between ISPs that is planned for. Eager trees must fit beside
 /// acknowledgements and control, since what the link drops is fetched again by each host behind it.
@@ -25,9 +25,6 @@ const RECENT_STEPS: usize = 10;
 const FULL_DOWNLINK_STEPS: u32 = 4;
 /// One report may catch a burst, so deliveries are averaged over this many.
 const MEAN_STEPS: usize = 3;
-/// What has never been full is planned at this multiple of its best: an origin's uplink, and a
-/// link once another has shown a limit.
-const BOLDNESS: (f64, f64) = (1.8, 1.4);
 /// A link that is not used regains this share of what it lacks of the widest, in each step.
 const PARDON: f64 = 0.05;
 /// Growth in each step without a queue: just after one, and at most. It speeds up by this factor.
@@ -77,16 +74,13 @@ impl Capacities {
         let estimate = self.learnt.get(&resource);
         let learnt = estimate.and_then(|estimate| estimate.limit);
         match resource {
-            Resource::Uplink(host) if host_table.get(host)?.is_suspect() => Some(Rate::ZERO),
-            Resource::Uplink(host) => host_table.get(host)?.uplink.or(Some(Estimate::or_guess(
-                estimate,
-                FIRST_UPLINK,
-                BOLDNESS.0,
-            ))),
+            Resource::Uplink(host) => {
+                host_table.get(host)?.uplink.or(Some(Estimate::or_guess(estimate, FIRST_UPLINK)))
+            }
             Resource::Downlink(_) => learnt,
             Resource::Link(from, to) => {
                 let declared = self.link_capacities.get(&(from, to)).map(|&rate| rate * LINK_SHARE);
-                let guess = || Some(Estimate::or_guess(estimate, self.widest_link?, BOLDNESS.1));
+                let guess = || Some(Estimate::or_guess(estimate, self.widest_link?));
                 declared
                     .map(|declared| learnt.map_or(declared, |it| it.min(declared)))
                     .or_else(guess)
@@ -197,9 +191,9 @@ impl Estimate {
     }
 
     /// A limit on a resource that is suspected of having one.
-    fn or_guess(estimate: Option<&Self>, least: Rate, boldness: f64) -> Rate {
+    fn or_guess(estimate: Option<&Self>, least: Rate) -> Rate {
         let best = estimate.into_iter().flat_map(|it| it.recent).fold(Rate::ZERO, Rate::max);
-        estimate.and_then(|it| it.limit).unwrap_or(least.max(best * boldness))
+        estimate.and_then(|it| it.limit).unwrap_or(guess_capacity(best, least))
     }
 }
 

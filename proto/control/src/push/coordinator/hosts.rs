@@ -6,7 +6,13 @@ use tributary_wire::{
     NodeKind, PeerId, Rate, Time, pricing::IspId, push::Progress, tracker::Contact,
 };
 
-use crate::{LinkId, trees::TreeLinks};
+use crate::{
+    LinkId,
+    links::{
+        table::LinkTable,
+        trust::{Offence, TrustLedger},
+    },
+};
 
 /// The coordinator's own number.
 pub(super) const COORDINATOR: u32 = 0;
@@ -15,8 +21,6 @@ const MAX_HOSTS: usize = 20_000;
 const FORGET_SECONDS: f64 = 15.0;
 /// Two hosts that could not connect are tried together again after this.
 const APART_SECONDS: f64 = 60.0;
-/// A host that is accused of false symbols, and got none itself, relays nothing for this long.
-const SUSPECT_SECONDS: f64 = 600.0;
 const MAX_APART: usize = 64;
 
 #[derive(Debug)]
@@ -36,8 +40,7 @@ pub(super) struct Host {
     pub(super) backlog: f64,
     /// Those that it cannot reach, and when it last said so.
     pub(super) apart: BTreeMap<u32, Time>,
-    /// When it was last accused of false symbols, and whether it has said that it got some.
-    accused: Option<Time>,
+    /// Whether it has said that it got false symbols.
     accuses: bool,
     heard: Time,
 }
@@ -49,13 +52,8 @@ pub(super) fn isp_number(isp: Option<IspId>) -> usize {
 
 impl Host {
     fn new(now: Time, contact: Contact) -> Self {
-        let (isp, uplink, backlog, apart, accused, accuses) = Default::default();
-        Self { contact, isp, uplink, backlog, apart, accused, accuses, heard: now }
-    }
-
-    /// Whether false symbols seem to start here.
-    pub(super) fn is_suspect(&self) -> bool {
-        self.accused.is_some()
+        let (isp, uplink, backlog, apart, accuses) = Default::default();
+        Self { contact, isp, uplink, backlog, apart, accuses, heard: now }
     }
 }
 
@@ -71,7 +69,7 @@ impl HostTable {
         self.hosts.get(&number)
     }
 
-    pub(super) fn link(&self, number: u32, links: &TreeLinks) -> Option<LinkId> {
+    pub(super) fn link(&self, number: u32, links: &LinkTable) -> Option<LinkId> {
         links.link(self.get(number)?.contact.peer)
     }
 
@@ -111,11 +109,18 @@ impl HostTable {
     }
 
     /// Returns whether the host has found another that it cannot reach, or that seems to lie.
-    pub(super) fn update(&mut self, now: Time, number: u32, progress: &Progress) -> bool {
+    pub(super) fn update(
+        &mut self,
+        now: Time,
+        number: u32,
+        progress: &Progress,
+        trust: &mut TrustLedger,
+    ) -> bool {
         let mut has_news = false;
         for other in progress.accused.iter().filter(|&&other| other != COORDINATOR) {
-            if let Some(other) = self.hosts.get_mut(other).filter(|other| !other.accuses) {
-                has_news |= other.accused.replace(now).is_none();
+            if let Some(other) = self.hosts.get(other).filter(|other| !other.accuses) {
+                has_news |= !trust.holds(now, other.contact.peer, Offence::Accused);
+                trust.record(now, other.contact.peer, Offence::Accused, 1);
             }
         }
         let Some(host) = self.hosts.get_mut(&number) else { return false };
@@ -124,7 +129,7 @@ impl HostTable {
         host.backlog = host.backlog.midpoint(progress.backlog.into());
         host.accuses |=
             progress.accused.iter().any(|&other| other != COORDINATOR && other != number);
-        has_news |= host.accused.take_if(|_| host.accuses).is_some();
+        has_news |= host.accuses && trust.pardon(now, host.contact.peer, Offence::Accused);
         let known = host.apart.len();
         for &other in progress.unreached.iter().take(MAX_APART - known) {
             host.apart.insert(other, now);
@@ -135,7 +140,6 @@ impl HostTable {
     pub(super) fn tidy(&mut self, now: Time) {
         self.hosts.retain(|&number, host| {
             host.apart.retain(|_, since| now.seconds_since(*since) < APART_SECONDS);
-            host.accused.take_if(|at| now.seconds_since(*at) > SUSPECT_SECONDS);
             number == COORDINATOR || now.seconds_since(host.heard) < FORGET_SECONDS
         });
         self.numbers.retain(|_, number| self.hosts.contains_key(number));

@@ -118,17 +118,20 @@ impl Coordinator {
     /// Takes a report about the title with this head.
     pub(crate) fn handle_progress(
         &mut self,
-        now: Time,
+        cx: &mut TreeContext,
         from: PeerId,
         head: TitleInfo,
         mut progress: Progress,
     ) {
+        let now = cx.now;
         receivers::make_sound(&mut progress, head.blocks());
         self.preloads.handle_progress(now, from, &progress);
         let Some(host) = self.host_table.number(from) else { return };
         let (title, is_playing) = (progress.title, progress.is_playing && head.rate().is_some());
-        let (is_broken, key) =
-            (self.host_table.update(now, host, &progress), is_playing.then_some(title));
+        let (is_broken, key) = (
+            self.host_table.update(now, host, &progress, &mut cx.links.trust),
+            is_playing.then_some(title),
+        );
         if self.groups.len() > MAX_PREMIERES && is_playing && !self.groups.contains_key(&key) {
             return;
         }
@@ -307,7 +310,7 @@ impl Coordinator {
                 .transfers
                 .values_mut()
                 .for_each(|transfer| transfer.receiver_set.exclude_the_slow(now, capacities));
-            group.pace(NetworkSnapshot { host_table, capacities, premiere });
+            group.pace(cx, NetworkSnapshot { host_table, capacities, premiere });
         }
     }
 }

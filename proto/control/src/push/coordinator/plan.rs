@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tributary_wire::{
-    Rate, TitleId,
+    Rate, TitleId, TokenBucket,
     push::{Route, TreePosition},
 };
 
@@ -42,7 +42,7 @@ pub(super) struct Tree {
     planned: Rate,
     pub(super) rate: Rate,
     /// The symbols that it is owed.
-    pub(super) credit: f64,
+    pub(super) credit: TokenBucket,
 }
 
 impl Plan {
@@ -66,7 +66,15 @@ impl Plan {
             let (number, roots, parents) =
                 (tree.number() as u8, tree.roots(), tree.parents().clone());
             let planned = packed.rate * tree.weight();
-            Tree { number, roots, parents, copies, planned, rate: planned, credit: 0.0 }
+            Tree {
+                number,
+                roots,
+                parents,
+                copies,
+                planned,
+                rate: planned,
+                credit: TokenBucket::default(),
+            }
         });
         let trees: Vec<_> = trees.collect();
         let edges = trees.iter().flat_map(|tree| &tree.parents);

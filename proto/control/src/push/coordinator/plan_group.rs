@@ -128,7 +128,7 @@ impl PlanGroup {
         if !has_gathered && !is_misplaced && waited < REPLAN_SECONDS + rest {
             return None;
         }
-        let network = self.network(snapshot);
+        let network = self.network(cx, snapshot);
         self.planned.2 = now;
         if !has_gathered && !self.is_broken && !self.has_drifted(&network) {
             return None;
@@ -170,8 +170,8 @@ impl PlanGroup {
     }
 
     /// Sets every tree's rate from the capacities and the queues.
-    pub(super) fn pace(&mut self, snapshot: NetworkSnapshot) {
-        let (network, loads) = (self.network(snapshot), self.loads());
+    pub(super) fn pace(&mut self, cx: &TreeContext, snapshot: NetworkSnapshot) {
+        let (network, loads) = (self.network(cx, snapshot), self.loads());
         for transfer in self.transfers.values_mut() {
             let waits = |parent, child| {
                 let uplink = snapshot.capacities.of(Resource::Uplink(parent), snapshot.host_table);
@@ -217,6 +217,7 @@ impl PlanGroup {
 
     fn network(
         &self,
+        cx: &TreeContext,
         NetworkSnapshot { host_table, capacities, premiere }: NetworkSnapshot,
     ) -> Network<u32> {
         let (mut network, hosts) = (Network::default(), hosts_of(&self.parties));
@@ -245,6 +246,14 @@ impl PlanGroup {
         };
         for (host, _) in complaints.into_iter().filter(is_unreachable) {
             network.limit(Resource::Uplink(host), Rate::ZERO);
+        }
+        for &host in &hosts {
+            if host_table
+                .get(host)
+                .is_some_and(|it| !cx.links.trust.trusts(cx.now, it.contact.peer))
+            {
+                network.limit(Resource::Uplink(host), Rate::ZERO);
+            }
         }
         if let Some(media_rate) = premiere.and_then(|title| self.transfers.get(&title)?.head.rate())
         {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tributary_wire::{
-    NodeKind, PeerId, Rate, Time, TitleId, TitleInfo,
+    NodeKind, PeerId, Rate, Time, TitleId, TitleInfo, TokenBucket,
     peer::PeerMessage,
     push::{SendOrder, SendProgress, Stripe},
 };
@@ -51,7 +51,6 @@ pub(super) struct Transfer {
     /// A plan whose hosts are making their links, and since when.
     pub(super) coming: Option<(Plan, Time)>,
     relay: Relay,
-    striped: Time,
     next_watermark: Time,
     rests_until: Time,
 }
@@ -60,7 +59,7 @@ impl Transfer {
     pub(super) fn new(me: PeerId, head: TitleInfo, is_playing: bool) -> Self {
         let (title, (receiver_set, front, plan, coming)) = (head.id(), Default::default());
         let relay = Relay::new((me, NodeKind::Origin), title, priority(is_playing));
-        let (striped, next_watermark, rests_until) = Default::default();
+        let (next_watermark, rests_until) = Default::default();
         Self {
             title,
             head,
@@ -70,7 +69,6 @@ impl Transfer {
             plan,
             coming,
             relay,
-            striped,
             next_watermark,
             rests_until,
         }
@@ -140,8 +138,11 @@ impl Transfer {
             }
             // Staggered, or every tree would send its first stripe at the same moment.
             let step = stripe_symbols(plan.rate()) / plan.trees.len() as f64;
-            plan.trees.iter_mut().zip(1..).for_each(|(tree, n)| tree.credit = step * f64::from(n));
-            (self.plan, self.striped) = (Some(plan), now);
+            plan.trees
+                .iter_mut()
+                .zip(1..)
+                .for_each(|(tree, n)| tree.credit = TokenBucket::new(now, step * f64::from(n)));
+            self.plan = Some(plan);
         }
     }
 
@@ -173,15 +174,14 @@ impl Transfer {
     /// The stripes that are due, by source. `None` with no plan.
     fn stripe(&mut self, now: Time) -> Option<BTreeMap<u32, Vec<Stripe>>> {
         let (plan, (block, id)) = (self.plan.as_mut()?, self.front.as_mut()?);
-        let seconds = now.seconds_since(std::mem::replace(&mut self.striped, now));
         let (size, mut stripes) = (stripe_symbols(plan.rate()), BTreeMap::<_, Vec<_>>::new());
         for tree in &mut plan.trees {
             let symbols_in = |seconds| tree.rate.bytes_in(seconds) / SYMBOL_WIRE_BYTES as f64;
-            tree.credit =
-                (tree.credit + symbols_in(seconds)).min(size + symbols_in(CREDIT_SECONDS));
+            tree.credit.refill(now, symbols_in(1.0), size + symbols_in(CREDIT_SECONDS));
         }
-        while let Some(tree) = plan.trees.iter_mut().max_by(|a, b| a.credit.total_cmp(&b.credit))
-            && tree.credit >= size
+        while let Some(tree) =
+            plan.trees.iter_mut().max_by(|a, b| a.credit.tokens().total_cmp(&b.credit.tokens()))
+            && tree.credit.tokens() >= size
         {
             if *id == 0 {
                 let next = self.receiver_set.next_block(&plan.party, *block);
@@ -195,7 +195,7 @@ impl Transfer {
             let stripe =
                 Stripe { flow: plan.flow, tree: tree.number, block: *block, first_id: *id, count };
             tree.roots.iter().for_each(|&root| stripes.entry(root).or_default().push(stripe));
-            tree.credit -= f64::from(count);
+            tree.credit.spend(count.into(), 0.0);
             (*block, *id) =
                 if *id + count < symbols { (*block, *id + count) } else { (*block + 1, 0) };
         }

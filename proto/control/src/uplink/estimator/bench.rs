@@ -241,7 +241,7 @@ impl Bench {
     }
 
     fn offer(&mut self, tick: usize) {
-        let budget = self.uploader.spare_limit().unwrap();
+        let budget = self.uploader.capacity().unwrap().spare;
         let backlog = self.uploader.backlog_seconds(Priority::Push);
         let (priority, bytes) = match self.load {
             Load::Backlogged => (Priority::Push, budget.bytes_in((0.05 - backlog).max(0.0))),

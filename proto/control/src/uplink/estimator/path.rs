@@ -5,13 +5,8 @@ use std::collections::VecDeque;
 use tributary_wire::{Rate, Time};
 
 use super::history::Entry;
+use crate::links::delay::{DelayFilter, seconds_between};
 
-/// The base rises this fast by itself, which is more than two clocks drift apart.
-const DRIFT: f64 = 300e-6;
-/// The least of many noisy samples lies far below their mean. So the base follows a fall that may
-/// be jitter only over this time, and rises by this share of the jitter with each sample.
-const FALL_SECONDS: f64 = 0.3;
-const RISE_JITTERS: f64 = 0.005;
 /// A queue this long is too unsteady to judge jitter by.
 const CALM_SECONDS: f64 = 0.06;
 /// The delivered rate is measured over a span between these.
@@ -27,21 +22,14 @@ const SILENT_SECONDS: f64 = 1.5;
 
 #[derive(Debug)]
 pub(super) struct Path {
-    /// The last delay as it was reported, and relative to the first, so that stamps may wrap.
-    delay: (u32, f64),
-    base: Base,
+    pub(super) filter: DelayFilter,
+    /// The size of the packet that set the base.
+    base_packet: usize,
     pub(super) last: Sample,
     earlier: VecDeque<Sample>,
     heard: Time,
     /// The time between its last two receipts.
     pub(super) gap: f64,
-}
-
-/// The delay with no queue: the way itself, the clocks' offset and a packet's time on the wire.
-#[derive(Debug, Clone, Copy)]
-struct Base {
-    delay: f64,
-    packet: usize,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -66,8 +54,8 @@ impl Path {
     /// A link whose first symbols met a queue of `queue`, as the other links tell.
     pub(super) fn new(now: Time, burst: Entry, least_delay: u32, queue: f64) -> Self {
         Self {
-            delay: (least_delay, 0.0),
-            base: Base { delay: -queue, packet: burst.packet },
+            filter: DelayFilter::new(least_delay, queue),
+            base_packet: burst.packet,
             last: Sample { burst, delay: 0.0, lateness: 0.0 },
             earlier: VecDeque::new(),
             heard: now,
@@ -84,34 +72,19 @@ impl Path {
         line: Rate,
         jitter: f64,
     ) -> f64 {
-        let seconds = |this: u32, that| f64::from(this.wrapping_sub(that).cast_signed()) / 1e6;
-        let lateness = seconds(delay, least_delay).max(0.0);
-        self.delay = (least_delay, self.delay.1 + seconds(least_delay, self.delay.0));
         self.gap = now.seconds_since(std::mem::replace(&mut self.heard, now));
-        self.raise_base(DRIFT * self.gap + RISE_JITTERS * jitter);
-
-        let seen = Base { delay: self.delay.1, packet: burst.packet };
-        let fall = (self.base.delay - seen.delay).max(0.0);
+        let fall = self.filter.observe(least_delay, self.gap, jitter);
         if fall > 0.0 {
-            let doubted =
-                (1.0 - self.gap / FALL_SECONDS).clamp(0.25, 0.65) * fall.min(2.0 * jitter);
-            self.base = Base { delay: seen.delay + doubted, ..seen };
+            self.base_packet = burst.packet;
         }
         // A larger packet than the base's is longer on the wire, which is no queue.
-        let base = self.base;
-        let larger = burst.packet.saturating_sub(base.packet) as f64 / line.bytes_in(1.0);
-        let sample = Sample {
-            burst,
-            delay: (seen.delay - larger).max(base.delay.min(seen.delay)),
-            lateness,
-        };
+        let larger = burst.packet.saturating_sub(self.base_packet) as f64 / line.bytes_in(1.0);
+        let DelayFilter { delay: seen, base, .. } = self.filter;
+        let lateness = seconds_between(least_delay, delay).max(0.0);
+        let sample = Sample { burst, delay: (seen - larger).max(base.min(seen)), lateness };
         self.earlier.truncate(MAX_SAMPLES);
         self.earlier.push_front(std::mem::replace(&mut self.last, sample));
         fall
-    }
-
-    pub(super) fn raise_base(&mut self, seconds: f64) {
-        self.base.delay += seconds;
     }
 
     pub(super) fn is_fresh(&self, now: Time) -> bool {
@@ -130,7 +103,7 @@ impl Path {
 
     /// The time that the last reported symbols spent in queues.
     pub(super) fn wait(&self) -> f64 {
-        (self.last.delay - self.base.delay).max(0.0)
+        (self.last.delay - self.filter.base).max(0.0)
     }
 
     /// How far the last sample but one is off the line through its neighbours, scaled so that
@@ -146,7 +119,7 @@ impl Path {
         let busy = seconds(middle) + rise(middle)
             - bytes(middle) / bytes(last) * (seconds(last) + rise(last));
         let spread = (1.0 + along * along + (1.0 - along) * (1.0 - along)).sqrt();
-        let is_calm = first.delay.max(last.delay) - self.base.delay < CALM_SECONDS;
+        let is_calm = first.delay.max(last.delay) - self.filter.base < CALM_SECONDS;
         (is_calm && idle * busy >= 0.0).then(|| idle.abs().min(busy.abs()) / spread)
     }
 
@@ -173,7 +146,7 @@ impl Path {
             let rate = Rate::of((last.burst.before - from.burst.before) as f64, seconds);
             low = low.max(rate.0 * (1.0 - noise / seconds));
             high = high.min(rate.0 * (1.0 + noise / seconds));
-            let was_idle = from.delay - self.base.delay < noise / 2.0;
+            let was_idle = from.delay - self.filter.base < noise / 2.0;
             if best.is_some() && (was_idle || low > high || seconds > LONGEST_SPAN_SECONDS) {
                 break;
             }

@@ -19,8 +19,6 @@ const FIRST_JITTER_SAMPLES: usize = 10;
 const FIRST_JITTER_SECONDS: f64 = 0.004;
 /// Or a queue that swings would raise the thresholds that are to stop it.
 const MOST_JITTER_SECONDS: f64 = 0.01;
-/// A link's own queue passes for its route over this time, which is all that tells them apart.
-const OWN_QUEUE_SECONDS: f64 = 20.0;
 /// A burst that is over sooner says nothing of the rate.
 const SHORTEST_BURST_SECONDS: f64 = 0.03;
 /// Over this many deviations of jitter a rate is good to a few percent.
@@ -106,7 +104,7 @@ impl QueueDelayFilter {
             self.falling_until = now.plus_seconds((1.2 * path.gap).min(0.5));
         }
         let own = shared.map_or(0.0, |shared| (path.wait() - shared - noise).max(0.0));
-        path.raise_base(own * path.gap.min(1.0) / OWN_QUEUE_SECONDS);
+        path.filter.absorb(own, path.gap);
         if let Some(roughness) = path.roughness() {
             self.learn_jitter(roughness);
         }
@@ -138,7 +136,7 @@ impl QueueDelayFilter {
 
     /// What looked like a queue of `seconds` on every link is the way itself.
     pub(super) fn accept_longer_route(&mut self, seconds: f64) {
-        self.paths.values_mut().for_each(|path| path.raise_base(seconds.min(path.wait())));
+        self.paths.values_mut().for_each(|path| path.filter.base += seconds.min(path.wait()));
     }
 
     /// A pause would make the uplink look slower than it is, so a span starts after the last.

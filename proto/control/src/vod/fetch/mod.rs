@@ -32,7 +32,7 @@ pub use self::{
     verify::VerifyResult,
 };
 use crate::{
-    Action, BlockRef, LinkId, ReaderId, action::Outbox, links::neighbour::Neighbours,
+    Action, BlockRef, LinkId, ReaderId, action::Outbox, links::table::LinkTable,
     pricing::table::PriceTable, push::ExpectedRange, vod::store::Store,
 };
 
@@ -221,7 +221,7 @@ impl Fetcher {
         now: Time,
         store: &Store,
         price_table: &mut PriceTable,
-        neighbours: &mut Neighbours,
+        neighbours: &mut LinkTable,
         out: &mut Outbox,
     ) -> bool {
         self.readers.retain(|_, reader| !reader.has_expired(now));

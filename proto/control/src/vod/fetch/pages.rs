@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range};
 use tributary_wire::{PAGE_BLOCKS, Time, TitleId, peer::PageRequest};
 
 use super::timeline::Timeline;
-use crate::{Action, LinkId, action::Outbox, links::neighbour::Neighbours};
+use crate::{Action, LinkId, action::Outbox, links::table::LinkTable};
 
 /// After this long, besides two round trips, somebody else is asked.
 const PATIENCE_SECONDS: f64 = 0.3;
@@ -27,7 +27,7 @@ impl PageRequests {
         now: Time,
         (title, timeline): (TitleId, &mut Timeline),
         windows: &[Range<u32>],
-        neighbours: &Neighbours,
+        neighbours: &LinkTable,
         out: &mut Outbox,
     ) {
         let pages_of =

@@ -4,7 +4,7 @@ use super::{
     Fetcher,
     open_block::{OpenBlock, Retry},
 };
-use crate::{Action, BlockRef, LinkId, action::Outbox, links::neighbour::Neighbours};
+use crate::{Action, BlockRef, LinkId, action::Outbox, links::table::LinkTable};
 
 /// What came of an [`Action::Finish`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl Fetcher {
         &mut self,
         block: BlockRef,
         finished: VerifyResult,
-        neighbours: &Neighbours,
+        neighbours: &LinkTable,
         rng: &mut fastrand::Rng,
     ) -> Option<LinkId> {
         let mut open = self.open.remove(&block)?;
@@ -73,7 +73,7 @@ impl Fetcher {
     }
 
     /// Starts a spoilt block afresh when its chosen source has gone or gone quiet.
-    pub(super) fn reconsider_retries(&mut self, neighbours: &Neighbours, out: &mut Outbox) {
+    pub(super) fn reconsider_retries(&mut self, neighbours: &LinkTable, out: &mut Outbox) {
         let has_failed = |block: BlockRef, link| {
             neighbours
                 .get(&link)
@@ -88,7 +88,7 @@ impl Fetcher {
 }
 
 /// One neighbour that can send the whole block, and so take the whole blame: an origin if possible.
-fn sole_source(block: BlockRef, neighbours: &Neighbours) -> Option<LinkId> {
+fn sole_source(block: BlockRef, neighbours: &LinkTable) -> Option<LinkId> {
     let holders = neighbours.iter().filter(|(_, neighbour)| {
         neighbour.holds_whole(block) && neighbour.requests.is_dependable()
     });

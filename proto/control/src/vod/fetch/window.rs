@@ -3,15 +3,14 @@
 use std::{collections::VecDeque, ops::Range};
 
 use tributary_wire::{
-    NodeKind, Rate, SYMBOL_BYTES, SymbolHeader, Time,
-    peer::{Cancel, Class, DelayFeedback, Grant},
+    NodeKind, Rate, SYMBOL_BYTES, SymbolHeader, Time, TokenBucket,
+    peer::{Cancel, Class, Grant},
 };
 
 use crate::{
     BlockRef, LinkId,
     action::Outbox,
-    credit::Credit,
-    uplink::{FeedbackSender, OVERTAKE_SECONDS, place_in_line},
+    uplink::{OVERTAKE_SECONDS, place_in_line},
 };
 
 /// A link is granted what it delivers in this time, besides a round trip. More would let a slow
@@ -37,8 +36,7 @@ pub(crate) struct RequestWindow {
     /// The rate that the neighbour offers under the law, over all titles.
     pub(crate) offered: Rate,
     /// Symbols that were due at that rate and have not come.
-    credit: Credit,
-    pub(crate) sends_feedback: bool,
+    credit: TokenBucket,
     /// Payload bytes.
     pub(crate) received: u64,
     /// In the order in which the neighbour sends them.
@@ -52,7 +50,6 @@ pub(crate) struct RequestWindow {
     /// Times in a row that it has sent nothing at all.
     timeouts: u32,
     backoff_until: Time,
-    feedback: FeedbackSender,
 }
 
 #[derive(Debug, Clone)]
@@ -72,8 +69,7 @@ impl RequestWindow {
         Self {
             round_trip: 0.0,
             offered: Rate::ZERO,
-            credit: Credit::new(now, 0.0),
-            sends_feedback: kind != NodeKind::Origin,
+            credit: TokenBucket::new(now, 0.0),
             received: 0,
             grants: Vec::new(),
             ended: VecDeque::new(),
@@ -82,7 +78,6 @@ impl RequestWindow {
             progress: now,
             timeouts: 0,
             backoff_until: now,
-            feedback: FeedbackSender::default(),
         }
     }
 
@@ -131,7 +126,7 @@ impl RequestWindow {
     }
 
     pub(crate) fn set_offered(&mut self, now: Time, offered: Rate) {
-        (self.credit, self.offered) = (Credit::new(now, self.credit_at(now)), offered);
+        (self.credit, self.offered) = (TokenBucket::new(now, self.credit_at(now)), offered);
     }
 
     /// The part of the room that keeps the link to the rate that it offers. On a link that costs
@@ -259,7 +254,8 @@ impl RequestWindow {
         };
         self.received += u64::from(count) * SYMBOL_BYTES as u64;
         let most_debt = self.offered_in(CREDIT_SECONDS);
-        self.credit = Credit::new(now, (self.credit_at(now) - f64::from(count)).max(-most_debt));
+        self.credit = TokenBucket::new(now, self.credit_at(now));
+        self.credit.spend(count.into(), most_debt);
         let Some(place) = self.grants.iter().position(covers) else {
             return self.ended.iter().find(|grant| covers(grant)).map(|grant| grant.block);
         };
@@ -278,17 +274,12 @@ impl RequestWindow {
         Some(block)
     }
 
-    /// The receipt that is due after these symbols, if one is.
-    pub(crate) fn feedback(&mut self, now: Time, stamp: u32, count: u32) -> Option<DelayFeedback> {
-        self.feedback.note(now, stamp, count).filter(|_| self.sends_feedback)
-    }
-
     fn place_for(&self, class: Class, due: Time) -> usize {
         place_in_line(self.grants.iter().map(|older| (older.class, older.due)), class, due)
     }
 
     fn credit_at(&self, now: Time) -> f64 {
-        self.credit.at(now, self.offered_in(1.0), self.offered_in(CREDIT_SECONDS) + 1.0)
+        self.credit.level(now, self.offered_in(1.0), self.offered_in(CREDIT_SECONDS) + 1.0)
     }
 
     /// In symbols.

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range};
 use rangemap::RangeSet;
 use tributary_wire::{Time, peer::Class};
 
-use crate::{Action, BlockRef, LinkId, action::Outbox, links::neighbour::Neighbours};
+use crate::{Action, BlockRef, LinkId, action::Outbox, links::table::LinkTable};
 
 /// Blocks that are filled at once.
 const MAX_FILLS: usize = 8;
@@ -84,7 +84,7 @@ impl Fills {
 
     /// Grants what is missing. A share has no gaps, so unlike a viewer, a helper asks again for
     /// the very symbols that were lost.
-    pub(super) fn grant(&mut self, now: Time, neighbours: &mut Neighbours, out: &mut Outbox) {
+    pub(super) fn grant(&mut self, now: Time, neighbours: &mut LinkTable, out: &mut Outbox) {
         let hopeless = |&block: &BlockRef, fill: &mut Fill| {
             let Some(source) =
                 neighbours.get_mut(&fill.source).filter(|source| source.holds_whole(block))

@@ -13,7 +13,7 @@ use self::{demand::Popularity, fill::Fills};
 use crate::{
     Action, BlockRef, LinkId,
     action::Outbox,
-    links::neighbour::Neighbours,
+    links::table::LinkTable,
     vod::{
         law::{Allocation, Fractions, LinkAllocation},
         store::Store,
@@ -96,7 +96,7 @@ impl Helper {
         seconds: f64,
         origin_price: Price,
         allocation: &Allocation,
-        neighbours: &Neighbours,
+        neighbours: &LinkTable,
         store: &Store,
     ) {
         let claims_on = |title| allocation.claims().filter(move |claim| claim.1 == title);
@@ -130,7 +130,7 @@ impl Helper {
     }
 
     /// Forgets the titles that nobody is reading and of which nothing is held, when room is short.
-    pub(crate) fn tidy(&mut self, neighbours: &Neighbours, store: &Store) {
+    pub(crate) fn tidy(&mut self, neighbours: &LinkTable, store: &Store) {
         if self.titles.len() > MAX_TITLES / 2 {
             let is_read = |title: &TitleId| {
                 neighbours
@@ -146,7 +146,7 @@ impl Helper {
         }
     }
 
-    pub(crate) fn grant(&mut self, now: Time, neighbours: &mut Neighbours, out: &mut Outbox) {
+    pub(crate) fn grant(&mut self, now: Time, neighbours: &mut LinkTable, out: &mut Outbox) {
         self.fills.grant(now, neighbours, out);
     }
 

@@ -4,7 +4,7 @@ use rangemap::RangeSet;
 use tributary_wire::{NodeKind, Rate, SYMBOL_BYTES, Time, TitleId, TitleInfo};
 
 use super::{Helper, demand::Popularity};
-use crate::{BlockRef, LinkId, links::neighbour::Neighbours, vod::store::Store};
+use crate::{BlockRef, LinkId, links::table::LinkTable, vod::store::Store};
 
 /// Filling runs this far ahead of a viewer: further than the viewer reads ahead from the origin.
 const LEAD_SECONDS: f64 = 12.0;
@@ -43,7 +43,7 @@ impl StorageLayout {
 /// What the policy needs to know of the peer around it.
 pub(crate) struct FillContext<'a> {
     pub(crate) store: &'a Store,
-    pub(crate) neighbours: &'a Neighbours,
+    pub(crate) neighbours: &'a LinkTable,
     pub(crate) uplink: Rate,
     /// Payload bytes sent to viewers, and received from origins.
     pub(crate) uploaded: u64,

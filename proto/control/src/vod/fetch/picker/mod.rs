@@ -15,7 +15,7 @@ use super::open_block::{OpenBlock, Retry};
 use crate::{
     Action, BlockRef, LinkId,
     action::Outbox,
-    links::neighbour::{Neighbour, Neighbours},
+    links::{neighbour::Neighbour, table::LinkTable},
     pricing::table::PriceTable,
 };
 
@@ -102,7 +102,7 @@ pub(super) struct PiecePicker<'a> {
     /// Symbols at cost 1 that may still be granted under a hard goal.
     pub(super) cost_bucket: Option<f64>,
     pub(super) price_table: &'a mut PriceTable,
-    pub(super) neighbours: &'a mut Neighbours,
+    pub(super) neighbours: &'a mut LinkTable,
     pub(super) out: &'a mut Outbox,
 }
 

@@ -1,0 +1,70 @@
+//! What the machines that use trees act through: the node's links, its uplink and its outbox.
+
+use bytes::Bytes;
+use tributary_wire::{Rate, Time, TreeHeader, tracker::Contact};
+
+use crate::{
+    Action, LinkId, TreePacket,
+    action::Outbox,
+    links::table::LinkTable,
+    uplink::{Priority, Uploader},
+};
+
+/// The bit of a header's tree number by which its sender asks for receipts.
+const WANTS_FEEDBACK: u8 = 0x80;
+/// A small control packet and its acknowledgement.
+const CONTROL_BYTES: f64 = 140.0;
+/// The share of an uplink that each kind of regular message may take.
+const CONTROL_SHARE: f64 = 0.025;
+
+/// What a machine that uses trees acts through, at one moment.
+pub(crate) struct TreeContext<'a> {
+    pub(crate) now: Time,
+    pub(crate) links: &'a mut LinkTable,
+    pub(crate) uploader: &'a mut Uploader,
+    pub(crate) out: &'a mut Outbox,
+}
+
+impl TreeContext<'_> {
+    /// Keeps the link to a peer for the next few seconds. With `dials`, makes it if need be.
+    pub(crate) fn pin(&mut self, contact: &Contact, dials: bool) -> Option<LinkId> {
+        if self.links.pin(self.now, contact.peer, dials) {
+            self.out.push(Action::Dial(contact.clone()));
+        }
+        self.links.link(contact.peer)
+    }
+
+    /// Queues a symbol for a neighbour.
+    pub(crate) fn send(
+        &mut self,
+        priority: Priority,
+        link: LinkId,
+        mut header: TreeHeader,
+        symbol: &Bytes,
+    ) {
+        header.tree |= WANTS_FEEDBACK * u8::from(self.uploader.wants_feedback());
+        self.uploader.relay(
+            self.now,
+            priority,
+            link,
+            TreePacket { header, symbol: symbol.clone() },
+        );
+    }
+
+    /// Answers a symbol with a receipt if one is due, and leaves the bare tree number in its header.
+    pub(crate) fn acknowledge(&mut self, link: LinkId, header: &mut TreeHeader, stamp: u32) {
+        if header.tree & WANTS_FEEDBACK != 0
+            && let Some(from) = self.links.get_mut(&link)
+            && let Some(feedback) = from.feedback.note(self.now, stamp, 1)
+        {
+            self.out.send(link, feedback);
+        }
+        header.tree &= !WANTS_FEEDBACK;
+    }
+}
+
+/// How often a message can go to each of `links` without weighing on `uplink`.
+pub(crate) fn control_period(links: usize, uplink: Option<Rate>) -> f64 {
+    let bytes_per_second = uplink.map_or(f64::INFINITY, |rate| rate.bytes_in(CONTROL_SHARE));
+    (links as f64 * CONTROL_BYTES / bytes_per_second.max(1.0)).clamp(0.1, 0.4)
+}

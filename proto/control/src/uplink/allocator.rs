@@ -1,0 +1,219 @@
+//! Sells the uplink to the node's services, so that no bit is promised twice. Each is offered what
+//! the more urgent ones leave: live streams first, then playback, then pushes. A helper's fill is
+//! promised nothing, and takes whatever the scheduler finds idle.
+
+use std::collections::VecDeque;
+
+use tributary_wire::{Rate, Time};
+
+use super::{Priority, SYMBOL_WIRE_BYTES};
+
+/// A service's use of the uplink is averaged over this long.
+const USE_SECONDS: f64 = 1.5;
+/// Until a queue has shown its limit, an uplink is taken to carry this multiple of what it has
+/// delivered. An estimate grows only while there is more to send, so somebody has to ask for more.
+const OPTIMISM: f64 = 1.5;
+/// The least that such an uplink offers to live streams. More would flood the slowest.
+const FIRST_LIVE_RATE: Rate = Rate(200e3);
+/// The same for titles. The origin pays for every moment of a slower start, and a viewer's buffer
+/// hides the brief queue of a wrong guess.
+const FIRST_PLAYBACK_RATE: Rate = Rate(1e6);
+/// The same for pushes, which have no deadlines to miss.
+const FIRST_PUSH_RATE: Rate = Rate(4e6);
+/// Bursts of live packets come and go. A backlog that stands for this long is overload...
+const STANDING_SECONDS: f64 = 0.4;
+/// ...and is worked off in this time, by offering less.
+const DRAIN_SECONDS: f64 = 1.0;
+/// An uplink's brief dips are not worth a new plan, so a push's budget falls over this time.
+const FALLING_SECONDS: f64 = 0.8;
+/// What latecomers and repairs may take of an uplink that a title's trees have filled.
+pub(crate) const GRANTS_SHARE: f64 = 0.2;
+/// What grants that cannot be sent may save up of that.
+const MAX_OWED_BYTES: f64 = 64.0 * SYMBOL_WIRE_BYTES as f64;
+
+/// A buyer of the uplink.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Service {
+    Live,
+    OnDemand,
+    /// Premieres too.
+    Push,
+}
+
+/// What is known of the uplink, in whole IP packets.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Capacity {
+    /// What control leaves of the limit.
+    pub(super) spare: Rate,
+    /// Set while no queue has shown the limit, which on short bursts outgrows the uplink: the best
+    /// rate that has been delivered.
+    pub(super) unproven: Option<Rate>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Allocator {
+    live: Usage,
+    premieres: Usage,
+    /// Grants that went first while a push waited.
+    displacing: Usage,
+    /// Wire bytes that grants may send ahead of everything but live packets.
+    pub(super) owed_to_grants: f64,
+    /// The recent lows of the live backlog, in bytes, lowest and oldest first.
+    live_backlogs: VecDeque<(Time, usize)>,
+    /// The best recent budget for pushes, and when that was judged.
+    push_peak: (Rate, Time),
+}
+
+/// Bytes sent, fading, and when the last were.
+#[derive(Debug, Default)]
+struct Usage(f64, Time);
+
+impl Usage {
+    fn rate(&self, now: Time) -> Rate {
+        Rate::of(self.faded(now), USE_SECONDS)
+    }
+
+    fn add(&mut self, now: Time, bytes: usize) {
+        *self = Self(self.faded(now) + bytes as f64, now);
+    }
+
+    fn faded(&self, now: Time) -> f64 {
+        if self.0 < 1.0 { 0.0 } else { self.0 * (-now.seconds_since(self.1) / USE_SECONDS).exp() }
+    }
+}
+
+impl Service {
+    /// What an uplink is taken to carry for this service before it has shown anything.
+    pub(crate) fn first_guess(self) -> Rate {
+        match self {
+            Self::Live => FIRST_LIVE_RATE,
+            Self::OnDemand => FIRST_PLAYBACK_RATE,
+            Self::Push => FIRST_PUSH_RATE,
+        }
+    }
+}
+
+/// What to plan on for a resource that has never been full.
+pub(crate) fn guess_capacity(delivered: Rate, least: Rate) -> Rate {
+    (delivered * OPTIMISM).max(least)
+}
+
+impl Allocator {
+    /// What a service may promise its neighbours. `expected` is what it has reason to believe that
+    /// an unproven uplink carries.
+    pub(super) fn budget(
+        &self,
+        now: Time,
+        capacity: Capacity,
+        service: Service,
+        expected: Option<Rate>,
+    ) -> Rate {
+        let whole = capacity.unproven.map_or(capacity.spare, |delivered| match expected {
+            Some(expected) if service == Service::Live => {
+                // A newcomer's handshakes would leave nothing of its first guess.
+                guess_capacity(delivered, service.first_guess()).min(capacity.spare).max(expected)
+            }
+            _ => guess_capacity(delivered, expected.unwrap_or(service.first_guess())),
+        });
+        let after_live = (whole - self.live.rate(now)).max(Rate::ZERO);
+        match service {
+            Service::Live => {
+                let standing = self.live_backlogs.front().map_or(0, |lowest| lowest.1);
+                (whole - Rate::of(standing as f64, DRAIN_SECONDS)).max(whole * 0.5)
+            }
+            Service::OnDemand => {
+                (after_live - self.premieres.rate(now)).max(after_live * GRANTS_SHARE)
+            }
+            Service::Push if capacity.unproven.is_some() => after_live,
+            Service::Push => {
+                let left = (after_live - self.displacing.rate(now)).max(Rate::ZERO);
+                let kept = (-now.seconds_since(self.push_peak.1) / FALLING_SECONDS).exp();
+                left + (self.push_peak.0 - left).max(Rate::ZERO) * kept
+            }
+        }
+    }
+
+    /// Looks at the uplink just after the scheduler has sent what it could.
+    pub(super) fn observe(&mut self, now: Time, capacity: Capacity, live_backlog: usize) {
+        while self.live_backlogs.pop_back_if(|low| low.1 >= live_backlog).is_some() {}
+        self.live_backlogs.push_back((now, live_backlog));
+        while self
+            .live_backlogs
+            .pop_front_if(|low| now.seconds_since(low.0) > STANDING_SECONDS)
+            .is_some()
+        {}
+        let budget = || self.budget(now, capacity, Service::Push, None);
+        self.push_peak = (capacity.unproven.unwrap_or_else(budget), now);
+    }
+
+    /// Charges tree packets to their service.
+    pub(super) fn note_relayed(&mut self, now: Time, priority: Priority, bytes: usize) {
+        match priority {
+            Priority::Live | Priority::CatchUp => self.live.add(now, bytes),
+            Priority::Premiere => self.premieres.add(now, bytes),
+            Priority::Push => {}
+        }
+        if priority != Priority::Live {
+            let earned = bytes as f64 * GRANTS_SHARE / (1.0 - GRANTS_SHARE);
+            self.owed_to_grants = (self.owed_to_grants + earned).min(MAX_OWED_BYTES);
+        }
+    }
+
+    /// Charges granted symbols, which may have held a push up.
+    pub(super) fn note_granted(&mut self, now: Time, bytes: usize, is_push_waiting: bool) {
+        self.owed_to_grants = (self.owed_to_grants - bytes as f64).max(0.0);
+        if is_push_waiting {
+            self.displacing.add(now, bytes);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PROVEN: Capacity = Capacity { spare: Rate(8e6), unproven: None };
+
+    /// Budgets in Mbit/s, after ten seconds in which `send` was called every 10 ms.
+    fn budgets(
+        capacity: Capacity,
+        backlog: usize,
+        send: impl Fn(&mut Allocator, Time),
+    ) -> [f64; 3] {
+        let mut allocator = Allocator::default();
+        for now in (1..=1000).map(|step| Time(step * 10_000)) {
+            send(&mut allocator, now);
+            allocator.observe(now, capacity, backlog);
+        }
+        [Service::Live, Service::OnDemand, Service::Push].map(|service| {
+            (allocator.budget(Time(10_000_000), capacity, service, None).0 / 1e5).round() / 10.0
+        })
+    }
+
+    #[test]
+    fn what_a_broadcast_takes_is_offered_to_nobody_else() {
+        let live =
+            |allocator: &mut Allocator, now| allocator.note_relayed(now, Priority::Live, 3750);
+        assert_eq!(budgets(PROVEN, 0, live), [8.0, 5.0, 5.0]);
+    }
+
+    #[test]
+    fn playback_goes_before_a_push_and_keeps_a_fifth_beside_a_premiere() {
+        let playback = |allocator: &mut Allocator, now| allocator.note_granted(now, 2500, true);
+        assert_eq!(budgets(PROVEN, 0, playback), [8.0, 8.0, 6.0]);
+        let premiere = |it: &mut Allocator, now| it.note_relayed(now, Priority::Premiere, 10_000);
+        assert_eq!(budgets(PROVEN, 0, premiere), [8.0, 1.6, 8.0]);
+    }
+
+    #[test]
+    fn a_standing_backlog_of_live_packets_is_worked_off_by_offering_less() {
+        assert_eq!(budgets(PROVEN, 125_000, |_, _| ())[0], 7.0);
+    }
+
+    #[test]
+    fn an_unproven_uplink_is_judged_by_what_it_has_delivered() {
+        let unproven = |delivered| Capacity { unproven: Some(Rate(delivered)), ..PROVEN };
+        assert_eq!(budgets(unproven(0.0), 0, |_, _| ()), [0.2, 1.0, 4.0]);
+        assert_eq!(budgets(unproven(4e6), 0, |_, _| ()), [6.0; 3]);
+    }
+}
