@@ -1,26 +1,21 @@
 //! `tributary chaos`: small simulated swarms, each with faults drawn from its seed. The faults
 //! heal, and then every viewer must play on.
 
-use std::{
-    collections::VecDeque,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    thread,
-};
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 
 use anyhow::{anyhow, ensure};
 use fastrand::Rng;
 use indicatif::ProgressBar;
-use tributary_daemon::{
-    process::{Shutdown, say},
-    text::TomlFile,
-};
+use tributary_daemon::process::{Shutdown, say};
+use tributary_daemon::text::TomlFile;
 
-use crate::{
-    record::{Sample, Viewing},
-    run::{Backend, play},
-    scenario::{Scenario, Step},
-    sim::{Fault, Simulation},
-};
+use crate::record::{Sample, Viewing};
+use crate::run::{Backend, play};
+use crate::scenario::{Scenario, Step};
+use crate::sim::{Fault, Simulation};
 
 /// Faults start after the first moment and are healed by the second.
 const STORMY: (u32, u32) = (2, 45);

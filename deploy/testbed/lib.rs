@@ -13,7 +13,9 @@ mod run;
 mod scenario;
 mod sim;
 
-use std::{ffi::OsString, path::Path, process::ExitCode};
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
 
 use tributary_daemon::process;
 

@@ -1,9 +1,7 @@
 //! `tributary manuals`: man pages and shell completions, made from the command lines themselves.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::{Command, CommandFactory};

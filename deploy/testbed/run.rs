@@ -1,10 +1,8 @@
 //! `tributary run`: plays a scenario on an engine, and reports.
 
-use std::{
-    fmt, fs,
-    path::{Path, PathBuf},
-    time::Instant,
-};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+use std::{fmt, fs};
 
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
@@ -13,14 +11,12 @@ use serde::Serialize;
 use tributary_daemon::process::{Shutdown, UsageError, say};
 use tributary_wire::Rate;
 
-use crate::{
-    packing,
-    real::{self, Testbed},
-    record::{Record, Recorder, Sample, Second},
-    report::{LiveReport, Report},
-    scenario::{Loaded, Plan, Scenario, Step, is_packing},
-    sim::Simulation,
-};
+use crate::packing;
+use crate::real::{self, Testbed};
+use crate::record::{Record, Recorder, Sample, Second};
+use crate::report::{LiveReport, Report};
+use crate::scenario::{Loaded, Plan, Scenario, Step, is_packing};
+use crate::sim::Simulation;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {

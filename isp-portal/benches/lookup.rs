@@ -1,12 +1,10 @@
 //! Times the loading of a map of a million prefixes, and look-ups in it.
 
-use std::{
-    collections::HashSet,
-    fmt::Write,
-    hint::black_box,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    time::Instant,
-};
+use std::collections::HashSet;
+use std::fmt::Write;
+use std::hint::black_box;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Instant;
 
 use fastrand::Rng;
 use ipnet::IpNet;

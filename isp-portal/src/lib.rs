@@ -7,24 +7,25 @@ mod service;
 mod source;
 mod status;
 
-use std::{ffi::OsString, path::PathBuf, process::ExitCode, time::Duration};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
+use tributary_control::RoleConfig;
 use tributary_control::pricing::{Goal, Weight};
-use tributary_daemon::{
-    http,
-    member::{Credentials, Member},
-    process::{self, Shutdown, UsageError},
-    resources::{DaemonResources, Defaults},
-    settings::{AdminFlags, CommonFlags},
-};
+use tributary_daemon::credentials::Credentials;
+use tributary_daemon::driver::Driver;
+use tributary_daemon::http;
+use tributary_daemon::process::{self, Shutdown, UsageError};
+use tributary_daemon::resources::{DaemonResources, Defaults};
+use tributary_daemon::settings::{AdminFlags, CommonFlags};
 use tributary_wire::{NodeKind, Rate};
 
 pub use self::map::IspMap;
-use self::{
-    service::Service,
-    source::{Location, Source},
-};
+use self::service::Service;
+use self::source::{Location, Source};
 
 const DEFAULTS: Defaults = Defaults {
     name: "isp-portal",
@@ -128,7 +129,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     http::serve_with(listener, routes, Vec::new(), token);
 
     let id = data.identity().id();
-    let mut member = Member::new(endpoint, id, credentials);
-    member.announce_when_ready(addresses);
-    Service::new(member, id, maps).run(questions, shutdown).await
+    let mut driver = Driver::new(endpoint, id, credentials, RoleConfig::Client(NodeKind::Portal));
+    driver.announce_when_ready(addresses);
+    Service::new(driver, id, maps).run(questions, shutdown).await
 }

@@ -4,29 +4,22 @@ use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot, watch};
 use tributary_control::pricing::Portal;
-use tributary_daemon::{
-    clock::Clock,
-    goal_log::GoalLog,
-    member::{Event, Member},
-    process::Shutdown,
-};
-use tributary_wire::{
-    PeerId,
-    pricing::{Locate, Located, MAX_LOCATED, MapChanged, PriceRequest},
-    stats::LoadStats,
-    tracker::FromTracker,
-};
+use tributary_control::{Input, Output, SessionEvent};
+use tributary_daemon::driver::Driver;
+use tributary_daemon::goal_log::GoalLog;
+use tributary_daemon::process::Shutdown;
+use tributary_wire::PeerId;
+use tributary_wire::pricing::{Locate, Located, MAX_LOCATED, MapChanged, PriceRequest};
+use tributary_wire::stats::LoadStats;
+use tributary_wire::tracker::{FromTracker, ToTracker};
 
-use crate::{
-    map::IspMap,
-    source::Current,
-    status::{self, MapStatus, PortalStatus},
-};
+use crate::map::IspMap;
+use crate::source::Current;
+use crate::status::{self, MapStatus, PortalStatus};
 
 pub(crate) struct Service {
-    member: Member,
+    driver: Driver,
     id: PeerId,
-    clock: Clock,
     portal: Portal,
     maps: watch::Receiver<Current>,
     map: Arc<IspMap>,
@@ -35,14 +28,13 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(crate) fn new(member: Member, id: PeerId, maps: watch::Receiver<Current>) -> Self {
+    pub(crate) fn new(driver: Driver, id: PeerId, maps: watch::Receiver<Current>) -> Self {
         let map = maps.borrow().map.clone();
         let mut portal = Portal::default();
         portal.set_goal(map.goal, map.cost_scale);
         Self {
-            member,
+            driver,
             id,
-            clock: Clock::start(),
             portal,
             maps,
             map,
@@ -59,35 +51,45 @@ impl Service {
         let mut stopped = std::pin::pin!(shutdown.wait());
         loop {
             tokio::select! {
-                () = self.member.wait(None) => {}
+                () = self.driver.wait(None) => {}
                 Ok(()) = self.maps.changed() => self.take_map(),
                 Some(reply) = questions.recv() => drop(reply.send(self.status())),
                 () = &mut stopped => break,
             }
-            while let Some(event) = self.member.poll_event()? {
-                match event {
-                    Event::Tracker(FromTracker::Locate(locate)) => self.locate(locate),
-                    Event::Tracker(FromTracker::Round(round)) => self.price(round),
-                    Event::Tracker(FromTracker::RollCall(_)) => {
-                        self.member.tell(LoadStats::from(self.portal.status()))
-                    }
-                    Event::Joined => self.member.tell(self.map.trunks()),
-                    Event::TrackerLost => self.last_round = PriceRequest::default(),
-                    _ => {}
-                }
-            }
-            self.member.flush();
+            let mut events = Vec::new();
+            self.driver.drive(|output| {
+                events.extend(if let Output::Session(event) = output { Some(event) } else { None });
+                None
+            })?;
+            events.into_iter().for_each(|event| self.handle(event));
         }
-        self.member.leave();
+        self.driver.leave();
         Ok(())
+    }
+
+    fn handle(&mut self, event: SessionEvent) {
+        match event {
+            SessionEvent::Tracker(FromTracker::Locate(locate)) => self.locate(locate),
+            SessionEvent::Tracker(FromTracker::Round(round)) => self.price(round),
+            SessionEvent::Tracker(FromTracker::RollCall(_)) => {
+                self.tell(LoadStats::from(self.portal.status()))
+            }
+            SessionEvent::Joined { .. } => self.tell(self.map.link_capacities()),
+            SessionEvent::TrackerLost => self.last_round = PriceRequest::default(),
+            _ => {}
+        }
+    }
+
+    fn tell(&mut self, message: impl Into<ToTracker>) {
+        self.driver.handle_input(Input::Tell(message.into()));
     }
 
     fn take_map(&mut self) {
         let map = self.maps.borrow().map.clone();
         if !Arc::ptr_eq(&map, &self.map) {
             self.portal.set_goal(map.goal, map.cost_scale);
-            self.member.tell(MapChanged);
-            self.member.tell(map.trunks());
+            self.tell(MapChanged);
+            self.tell(map.link_capacities());
             // Freeing a large map takes milliseconds.
             let old = std::mem::replace(&mut self.map, map);
             tokio::task::spawn_blocking(|| drop(old));
@@ -100,12 +102,12 @@ impl Service {
             (peer, length, placement.clone())
         };
         let members = locate.members.into_iter().take(MAX_LOCATED).map(place).collect();
-        self.member.tell(Located { members });
+        self.tell(Located { members });
     }
 
     fn price(&mut self, round: PriceRequest) {
-        let pricing = self.portal.handle_round(self.clock.now(), &round);
-        self.member.tell(pricing);
+        let pricing = self.portal.handle_round(self.driver.now(), &round);
+        self.tell(pricing);
         self.last_round = round;
         self.goal_log.note(pricing.state);
     }
@@ -114,7 +116,7 @@ impl Service {
         let current = self.maps.borrow();
         PortalStatus {
             id: self.id.short(),
-            tracker_connected: self.member.is_joined(),
+            tracker_connected: self.driver.is_joined(),
             peers: self.last_round.usages.len(),
             map: MapStatus::of(&current),
             goal: self.portal.status(),

@@ -3,15 +3,11 @@
 use serde::Serialize;
 use tributary_control::pricing::GoalStatus;
 use tributary_daemon::http::{Sample, Status};
-use tributary_wire::{
-    Rate,
-    pricing::{GoalState, IspId, PriceRequest},
-};
+use tributary_wire::Rate;
+use tributary_wire::pricing::{GoalState, IspId, PriceRequest};
 
-use crate::{
-    map::{ELSEWHERE, IspMap},
-    source::Current,
-};
+use crate::map::{ELSEWHERE, IspMap};
+use crate::source::Current;
 
 /// The status lists no more ISPs or links than this, since the network task writes it. The ALTO
 /// maps have them all.

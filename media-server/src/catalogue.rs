@@ -1,15 +1,11 @@
 //! What this server publishes, and how much of it the tracker has yet to hear.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
-    ops::Bound,
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound;
+use std::sync::Arc;
 
-use tributary_wire::{
-    CatalogueEntry, Identity, TitleId,
-    tracker::{Indexed, MAX_LISTINGS, Publish, ToTracker, Withdraw},
-};
+use tributary_wire::tracker::{Indexed, MAX_LISTINGS, Publish, ToTracker, Withdraw};
+use tributary_wire::{CatalogueEntry, Identity, TitleId};
 
 use crate::library::Title;
 

@@ -3,29 +3,27 @@
 
 mod catalogue;
 mod library;
-mod pool;
 mod push;
 mod routes;
 mod service;
 
-use std::{ffi::OsString, path::PathBuf, process::ExitCode};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
 
 use tokio::sync::mpsc;
 use tributary_control::pricing::{Goal, Weight};
-use tributary_daemon::{
-    http,
-    member::{Credentials, Member},
-    process::{self, Shutdown, UsageError},
-    resources::{DaemonResources, Defaults},
-    settings::{AdminFlags, CommonFlags},
-};
-use tributary_wire::{NodeKind, Rate};
+use tributary_control::{OriginConfig, RoleConfig};
+use tributary_daemon::credentials::Credentials;
+use tributary_daemon::driver::Driver;
+use tributary_daemon::http;
+use tributary_daemon::process::{self, Shutdown, UsageError};
+use tributary_daemon::resources::{DaemonResources, Defaults};
+use tributary_daemon::settings::{AdminFlags, CommonFlags};
+use tributary_wire::{Hash, NodeKind, Rate};
 
-use self::{
-    library::{Address, Library, READS_AT_ONCE, S3Flags},
-    pool::LoadGoal,
-    service::{Input, Service},
-};
+use self::library::{Address, Library, READS_AT_ONCE, S3Flags};
+use self::service::{Request, Service};
 
 const DEFAULTS: Defaults = Defaults {
     name: "media-server",
@@ -33,8 +31,8 @@ const DEFAULTS: Defaults = Defaults {
     http_port: http::MEDIA_SERVER_PORT,
     max_connections: 20_000,
 };
-/// Inputs that may wait for the network task before their senders do.
-const INPUT_QUEUE: usize = 256;
+/// Requests that may wait for the network task before their senders do.
+const REQUEST_QUEUE: usize = 256;
 
 /// Publishes a folder of videos to a swarm, and sends what peers cannot get from each other.
 #[derive(Debug, clap::Parser)]
@@ -101,15 +99,15 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let address = url.map(Address::parse).transpose();
     let address = address.map_err(|cause| UsageError(format!("--library: {cause}")))?;
     let pool = settings.pool.or_else(|| address.as_ref().map(Address::to_string));
-    let reads = if address.is_some() { READS_AT_ONCE } else { 0 };
+    let parallel_reads = if address.is_some() { READS_AT_ONCE } else { 0 };
     let credentials =
         Credentials::read(settings.ticket.as_deref(), NodeKind::Origin, &settings.common).await?;
     let DaemonResources { data, endpoint, listener, addresses } =
         DaemonResources::take(&settings.common, DEFAULTS, &shutdown).await?;
 
-    let (inputs, receiver) = mpsc::channel(INPUT_QUEUE);
-    let changes = inputs.clone();
-    let on_change = move |change| drop(changes.blocking_send(Input::Library(change)));
+    let (requests, receiver) = mpsc::channel(REQUEST_QUEUE);
+    let changes = requests.clone();
+    let on_change = move |change| drop(changes.blocking_send(Request::Library(change)));
     let index = data.path().join("index");
     let open = move || match address {
         Some(address) => Library::open_remote(address, &settings.s3, &index, on_change),
@@ -120,13 +118,16 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
         () = shutdown.wait() => return Ok(()),
     };
 
-    let mut member = Member::new(endpoint, data.identity().id(), credentials);
-    member.announce_when_ready(addresses);
+    let weight = settings.load_weight.unwrap_or_default();
+    let role = RoleConfig::Origin(OriginConfig {
+        upload: settings.upload,
+        goal: settings.load_goal.map(|bound| Goal::new(bound, weight)),
+        pool: pool.map(|name| Hash::of(name.trim().as_bytes())),
+        parallel_reads,
+    });
+    let mut driver = Driver::new(endpoint, data.identity().id(), credentials, role);
+    driver.announce_when_ready(addresses);
     let token = http::Token::require(&settings.admin, &data, &listener)?;
-    http::serve_with(listener, routes::router(inputs.clone()), Vec::new(), token);
-    let goal =
-        settings.load_goal.map(|bound| Goal::new(bound, settings.load_weight.unwrap_or_default()));
-    Service::new(member, data.identity(), settings.upload, LoadGoal::new(goal, pool), reads, inputs)
-        .run(receiver, shutdown)
-        .await
+    http::serve_with(listener, routes::router(requests.clone()), Vec::new(), token);
+    Service::new(driver, data.identity(), settings.upload, requests).run(receiver, shutdown).await
 }

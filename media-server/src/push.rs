@@ -1,18 +1,15 @@
 //! `media-server push`: has a running server place a title on the helpers, and shows how they get on.
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    time::Duration,
-};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Deserialize;
-use tributary_daemon::{
-    http::{MEDIA_SERVER_PORT, Token},
-    process::{Shutdown, say},
-};
-use ureq::{Agent, RequestBuilder, http::StatusCode};
+use tributary_daemon::http::{MEDIA_SERVER_PORT, Token};
+use tributary_daemon::process::{Shutdown, say};
+use ureq::http::StatusCode;
+use ureq::{Agent, RequestBuilder};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(200);

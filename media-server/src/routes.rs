@@ -1,21 +1,19 @@
 //! The media server's HTTP side.
 
-use axum::{
-    Json, Router,
-    extract::Query,
-    http::StatusCode,
-    routing::{get, put},
-};
+use axum::extract::Query;
+use axum::http::StatusCode;
+use axum::routing::{get, put};
+use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
-use tributary_control::{
-    PreloadStatus, PushStatus,
-    pricing::{Goal, GoalStatus, Weight},
-};
+use tributary_control::pricing::{Goal, GoalStatus, Weight};
+use tributary_control::{PreloadStatus, PushStatus};
 use tributary_daemon::http::{self, Sample, Status, TitlesQuery};
-use tributary_wire::{Rate, pricing::GoalState};
+use tributary_wire::Rate;
+use tributary_wire::pricing::GoalState;
 
-use crate::{DEFAULTS, service::Input};
+use crate::DEFAULTS;
+use crate::service::Request;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct ServerStatus {
@@ -99,38 +97,38 @@ impl Status for ServerStatus {
     }
 }
 
-pub(crate) fn router(inputs: mpsc::Sender<Input>) -> Router {
-    let [for_status, for_put, for_delete] = [(); 3].map(|()| inputs.clone());
+pub(crate) fn router(requests: mpsc::Sender<Request>) -> Router {
+    let [for_status, for_put, for_delete] = [(); 3].map(|()| requests.clone());
     let [push_status, begin_push] = [false, true].map(|begins| {
-        let inputs = inputs.clone();
-        move |Query(PushQuery { path })| push(inputs, path, begins)
+        let requests = requests.clone();
+        move |Query(PushQuery { path })| push(requests, path, begins)
     });
     let put_goal =
         move |Json(GoalChange { goal, weight })| set_goal(for_put, Some(Goal::new(goal, weight)));
     let titles = async move |Query(query): Query<TitlesQuery>| {
-        ask(inputs, |reply| Input::Titles(query.after, reply))
+        ask(requests, |reply| Request::Titles(query.after, reply))
             .await
             .map(Json)
             .ok_or(StatusCode::SERVICE_UNAVAILABLE)
     };
-    http::status_routes(DEFAULTS.name, move || ask(for_status.clone(), Input::Status))
+    http::status_routes(DEFAULTS.name, move || ask(for_status.clone(), Request::Status))
         .route("/api/titles", get(titles))
         .route("/api/push", get(push_status).put(begin_push))
         .route("/api/goal", put(put_goal).delete(move || set_goal(for_delete, None)))
 }
 
-async fn set_goal(inputs: mpsc::Sender<Input>, goal: Option<Goal>) -> StatusCode {
-    ask(inputs, |reply| Input::Goal(goal, reply))
+async fn set_goal(requests: mpsc::Sender<Request>, goal: Option<Goal>) -> StatusCode {
+    ask(requests, |reply| Request::Goal(goal, reply))
         .await
         .map_or(StatusCode::SERVICE_UNAVAILABLE, |()| StatusCode::NO_CONTENT)
 }
 
 async fn push(
-    inputs: mpsc::Sender<Input>,
+    requests: mpsc::Sender<Request>,
     path: String,
     begins: bool,
 ) -> Result<Json<PreloadStatus>, (StatusCode, String)> {
-    let answer = ask(inputs, |reply| Input::Push(path, begins, reply)).await;
+    let answer = ask(requests, |reply| Request::Push(path, begins, reply)).await;
     answer.unwrap_or(Err(Unplaced::Stopping)).map(Json).map_err(|cause| {
         let status = match cause {
             Unplaced::Unknown | Unplaced::NotBegun => StatusCode::NOT_FOUND,
@@ -141,10 +139,10 @@ async fn push(
 }
 
 async fn ask<T>(
-    inputs: mpsc::Sender<Input>,
-    question: impl FnOnce(oneshot::Sender<T>) -> Input,
+    requests: mpsc::Sender<Request>,
+    question: impl FnOnce(oneshot::Sender<T>) -> Request,
 ) -> Option<T> {
     let (reply, answer) = oneshot::channel();
-    inputs.send(question(reply)).await.ok()?;
+    requests.send(question(reply)).await.ok()?;
     answer.await.ok()
 }

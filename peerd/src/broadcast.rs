@@ -3,23 +3,21 @@
 use std::time::Duration;
 
 use anyhow::bail;
-use axum::{Json, Router, extract::State, routing::get};
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
 use bytes::Bytes;
 use serde::Serialize;
-use tokio::{
-    sync::{mpsc, watch},
-    time::{interval, sleep},
-};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{interval, sleep};
 use tributary_control::live::{Broadcast, GenerationFlags};
 use tributary_daemon::process::Shutdown;
 use tributary_media::ts::packet::PACKET_BYTES;
 use tributary_wire::{Rate, live};
 
-use crate::{
-    engine::{Feedback, LiveRequest},
-    handle::Handle,
-    live::{Ingest, Input, Rendition, TsChunk},
-};
+use crate::engine::{Feedback, LiveRequest};
+use crate::handle::Handle;
+use crate::live::{Ingest, Input, Rendition, TsChunk};
 
 /// How long viewers can still ask for the last generations: after the input's end, and after a
 /// signal.
@@ -27,7 +25,7 @@ const LINGER: Duration = Duration::from_secs(1);
 const HURRIED_LINGER: Duration = Duration::from_millis(300);
 const REVIEW_PERIOD: Duration = Duration::from_millis(250);
 /// A rendition goes on air only with this much to spare, so a probe aims a little above it.
-const AMBITION: f64 = 1.15;
+const PROBE_MARGIN: f64 = 1.15;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -134,7 +132,8 @@ impl Broadcaster {
             .iter()
             .filter_map(|it| it.rate)
             .filter(|&rate| on_air.is_some_and(|it| rate > it));
-        handle.live(LiveRequest::Ambition(better.reduce(Rate::min).map(|rate| rate * AMBITION)));
+        handle
+            .live(LiveRequest::ProbeFor(better.reduce(Rate::min).map(|rate| rate * PROBE_MARGIN)));
         let allowed_rate = *self.allowed.borrow();
         self.report.send_modify(|report| {
             (report.renditions, report.allowed_rate) = (renditions, allowed_rate)

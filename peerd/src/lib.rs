@@ -12,23 +12,20 @@ mod live;
 mod settings;
 mod status;
 
-use std::{ffi::OsString, process::ExitCode};
+use std::ffi::OsString;
+use std::process::ExitCode;
 
 use axum::Router;
-use tributary_daemon::{
-    http,
-    member::{Credentials, Member},
-    process::{self, Shutdown},
-    resources::{DaemonResources, Defaults},
-};
+use tributary_daemon::credentials::Credentials;
+use tributary_daemon::http;
+use tributary_daemon::process::{self, Shutdown};
+use tributary_daemon::resources::{DaemonResources, Defaults};
 use tributary_wire::NodeKind;
 
-use self::{
-    broadcast::Broadcaster,
-    engine::Engine,
-    handle::Handle,
-    settings::{Command, Settings},
-};
+use self::broadcast::Broadcaster;
+use self::engine::Engine;
+use self::handle::Handle;
+use self::settings::{Command, Settings};
 
 const DEFAULTS: Defaults =
     Defaults { name: "peerd", udp_port: 0, http_port: http::PEERD_PORT, max_connections: 1024 };
@@ -73,9 +70,8 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let DaemonResources { data, endpoint, listener, addresses } = resources?;
 
     let (handle, requests) = Handle::new(credentials.tracker());
-    let mut member = Member::new(endpoint, data.identity().id(), credentials);
-    member.announce_when_ready(addresses);
-    let mut engine = Engine::new(member, &data, config, requests);
+    let mut engine = Engine::new(endpoint, credentials, &data, config, requests);
+    engine.driver.announce_when_ready(addresses);
     let routes = broadcaster
         .iter()
         .map(Broadcaster::routes)

@@ -3,11 +3,9 @@
 use std::path::PathBuf;
 
 use tributary_control::PeerConfig;
-use tributary_daemon::{
-    http::WebOrigin,
-    process::UsageError,
-    settings::{AdminFlags, CommonFlags},
-};
+use tributary_daemon::http::WebOrigin;
+use tributary_daemon::process::UsageError;
+use tributary_daemon::settings::{AdminFlags, CommonFlags};
 use tributary_wire::{Rate, Size};
 
 /// Plays titles from a swarm at http://127.0.0.1:8470/watch/PATH, and serves them to other peers.

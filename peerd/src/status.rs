@@ -1,18 +1,14 @@
 //! The peer's status: as it is served, and as `peerd status` prints it.
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    time::Duration,
-};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use anyhow::Context;
 use serde::Serialize;
 use serde_json::Value;
 use tributary_control::status::{PeerStatus, Received};
-use tributary_daemon::{
-    http::{PEERD_PORT, Sample, Status},
-    process::say,
-};
+use tributary_daemon::http::{PEERD_PORT, Sample, Status};
+use tributary_daemon::process::say;
 use tributary_wire::{Rate, Size};
 
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -1,13 +1,11 @@
 //! Long runs and large libraries. They take minutes, so they run only when asked for:
 //! `cargo test --test swarm endurance -- --ignored --nocapture`.
 
-use std::{
-    collections::VecDeque,
-    fs::{self, File},
-    io::Read,
-    os::unix::fs::FileExt,
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use crate::rig::{CLIP, Daemon, Rig, body, wait_until};
 

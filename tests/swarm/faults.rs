@@ -1,6 +1,9 @@
 //! Restarts, sleep, wrong clocks, and disks that fail.
 
-use std::{fs, io::Read, path::Path, process::Command};
+use std::fs;
+use std::io::Read;
+use std::path::Path;
+use std::process::Command;
 
 use rustix::process::Signal;
 

@@ -1,16 +1,14 @@
 //! What a daemon does with those who have no right, or pass a limit.
 
-use std::{
-    fs,
-    time::{Duration, Instant},
-};
+use std::fs;
+use std::time::{Duration, Instant};
 
-use tributary_transport::{CloseCode, CloseReason, ConnectionId, Endpoint, Event};
+use tributary_transport::{CloseCode, CloseReason, Endpoint, Event, LinkId};
+use tributary_wire::peer::{Bid, Hello, PeerMessage};
+use tributary_wire::tracker::{FromTracker, Join, Leave, Lookup, Publish, ToTracker};
 use tributary_wire::{
     CatalogueEntry, Frame, Identity, Message, NodeKind, PeerCertificate, PeerId, Rate, Signed,
     Ticket, TitleInfo,
-    peer::{Bid, Hello, PeerMessage},
-    tracker::{FromTracker, Join, Leave, Lookup, Publish, ToTracker},
 };
 
 use crate::rig::{CLIP, Daemon, Rig, body, wait_until};
@@ -38,7 +36,7 @@ fn identity_of(daemon: &Daemon) -> Identity {
 }
 
 /// One connection to one of the rig's daemons.
-struct Call(Endpoint, ConnectionId);
+struct Call(Endpoint, LinkId);
 
 impl Call {
     fn to(daemon: &Daemon) -> Self {

@@ -1,13 +1,11 @@
 //! A small internet of network namespaces, with home routers. Nothing leads out of it, and it
 //! ends with the test.
 
-use std::{
-    cell::Cell,
-    fs::File,
-    io::Read,
-    os::fd::AsFd,
-    process::{Child, Command, Stdio},
-};
+use std::cell::Cell;
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::AsFd;
+use std::process::{Child, Command, Stdio};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 

@@ -1,23 +1,18 @@
 //! A neighbour with a valid pass that sends wrong symbols.
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::{Duration, Instant},
-};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use tributary_coding::Block;
 use tributary_control::{Action, Origin};
-use tributary_daemon::{
-    clock::Clock,
-    member::{Credentials, Event, Member},
-    settings::CommonFlags,
-    shelf::{Shelf, SymbolOutlet},
-};
+use tributary_daemon::clock::Clock;
+use tributary_daemon::member::{Credentials, Event, Member};
+use tributary_daemon::settings::CommonFlags;
+use tributary_daemon::shelf::{Shelf, SymbolOutlet};
 use tributary_transport::Endpoint;
-use tributary_wire::{
-    Identity, NodeKind, Rate,
-    tracker::{Announce, FromTracker, Lookup},
-};
+use tributary_wire::tracker::{Announce, FromTracker, Lookup};
+use tributary_wire::{Identity, NodeKind, Rate};
 
 use crate::rig::{CLIP, Rig, body, wait_until};
 

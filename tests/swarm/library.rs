@@ -1,6 +1,7 @@
 //! The library as viewers see it.
 
-use std::{fs, os::unix::fs::symlink};
+use std::fs;
+use std::os::unix::fs::symlink;
 
 use crate::rig::{CLIP, Rig, body, wait_until};
 

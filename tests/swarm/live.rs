@@ -1,19 +1,15 @@
 //! Broadcasts: from an encoder to players, in rooms, and through the origin.
 
-use std::{
-    fs::File,
-    io::{Read, Write},
-    process::{Child, Command, Stdio},
-    thread,
-};
+use std::fs::File;
+use std::io::{Read, Write};
+use std::process::{Child, Command, Stdio};
+use std::thread;
 
 use rustix::fs::{CWD, Mode, mkfifoat};
 use serde_json::Value;
 
-use crate::{
-    players::has_ffmpeg,
-    rig::{CLIP, Daemon, Rig, body, wait_until},
-};
+use crate::players::has_ffmpeg;
+use crate::rig::{CLIP, Daemon, Rig, body, wait_until};
 
 /// Eight seconds of H.264, with a key frame every two.
 const STREAM: &[u8] = include_bytes!("../../deploy/testbed/demo/clip.ts");

@@ -1,9 +1,7 @@
 //! Routers, firewalls, both families of addresses, and addresses that change.
 
-use crate::{
-    internet::{Host, Internet, Router},
-    rig::{CLIP, Daemon, Rig, body, noise, wait_until},
-};
+use crate::internet::{Host, Internet, Router};
+use crate::rig::{CLIP, Daemon, Rig, body, noise, wait_until};
 
 const ANYWHERE: [&str; 2] = ["--listen", "[::]:0"];
 /// A viewer that cannot become another's source.

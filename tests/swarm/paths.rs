@@ -1,10 +1,8 @@
 //! Long, lossy paths, and trackers with names.
 
-use std::{
-    collections::BTreeMap,
-    net::{SocketAddr, UdpSocket},
-    time::{Duration, Instant},
-};
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
 
 use tributary_wire::Ticket;
 

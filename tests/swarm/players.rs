@@ -1,6 +1,7 @@
 //! ffmpeg as the player.
 
-use std::{fs, process::Command};
+use std::fs;
+use std::process::Command;
 
 use crate::rig::{CLIP, Rig, body, skip};
 

@@ -1,6 +1,7 @@
 //! Many hosts that fetch one title at once, and `media-server push`.
 
-use std::{fs, process::Command};
+use std::fs;
+use std::process::Command;
 
 use crate::rig::{CLIP, Daemon, Rig, body, noise, wait_until};
 

@@ -1,12 +1,12 @@
 //! Libraries on S3 and on web servers. Every endpoint here is on loopback, the one that stands for
 //! a cloud's metadata address included.
 
-use std::{fs, io::ErrorKind, net::TcpListener};
+use std::fs;
+use std::io::ErrorKind;
+use std::net::TcpListener;
 
-use crate::{
-    rig::{CLIP, Daemon, Rig, body, noise, wait_until},
-    servers::{Server, certify, free_address},
-};
+use crate::rig::{CLIP, Daemon, Rig, body, noise, wait_until};
+use crate::servers::{Server, certify, free_address};
 
 const KEYS: [(&str, &str); 2] = [("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "key")];
 const ODD_NAME: (&str, &str) = ("a b/é+&#%.bin", "a%20b/%C3%A9%2B%26%23%25.bin");

@@ -1,18 +1,17 @@
 //! Starts daemons on free ports, and stops them when a test ends.
 
-use std::{
-    ffi::OsStr,
-    fs,
-    io::{BufRead, BufReader, Read, Write},
-    path::{Path, PathBuf},
-    process::{Child, ChildStdout, Command, Stdio},
-    time::{Duration, Instant},
-};
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
-use ureq::{Agent, Body, http::Response};
+use ureq::http::Response;
+use ureq::{Agent, Body};
 
 /// The demo's clip: H.264 in MP4, with a media rate.
 pub(crate) const CLIP: &[u8] = include_bytes!("../../deploy/testbed/demo/clip.mp4");

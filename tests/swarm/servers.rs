@@ -1,11 +1,9 @@
 //! Other people's servers, on loopback: Redis, nginx, and moto as S3.
 
-use std::{
-    fs::{self, File},
-    net::{SocketAddr, TcpListener, TcpStream},
-    path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
-};
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 
 use crate::rig::{skip, wait_until};
 

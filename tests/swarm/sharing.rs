@@ -1,6 +1,7 @@
 //! Viewers that serve each other, and what happens when daemons go away.
 
-use std::{fs, io::Read};
+use std::fs;
+use std::io::Read;
 
 use crate::rig::{CLIP, Rig, body, noise, wait_until};
 

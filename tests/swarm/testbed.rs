@@ -1,6 +1,8 @@
 //! `tributary run` and `tributary demo`, on real daemons.
 
-use std::{fs, path::Path, process::Command};
+use std::fs;
+use std::path::Path;
+use std::process::Command;
 
 use serde_json::Value;
 

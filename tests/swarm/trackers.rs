@@ -1,14 +1,13 @@
 //! Several trackers on one Redis.
 
-use std::{fs, io::Read};
+use std::fs;
+use std::io::Read;
 
 use tempfile::TempDir;
 use tributary_wire::Ticket;
 
-use crate::{
-    rig::{CLIP, Daemon, body, noise, wait_until},
-    servers::{Server, certify, free_address},
-};
+use crate::rig::{CLIP, Daemon, body, noise, wait_until};
+use crate::servers::{Server, certify, free_address};
 
 struct Site {
     folder: TempDir,

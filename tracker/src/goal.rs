@@ -1,9 +1,12 @@
 //! The goal for viewers' rates: its flags, and the route that changes it.
 
-use axum::{Json, Router, http::StatusCode, routing::put};
+use axum::http::StatusCode;
+use axum::routing::put;
+use axum::{Json, Router};
 use serde::Deserialize;
 use tokio::sync::watch;
-use tributary_wire::{Number, pricing::ViewerGoal};
+use tributary_wire::Number;
+use tributary_wire::pricing::ViewerGoal;
 
 /// A unit of slack then moves the target by about the same share as a goal of weight 1.
 const DEFAULT_WEIGHT: f64 = 1.0;

@@ -3,25 +3,26 @@
 
 mod cluster;
 mod goal;
-mod location;
 mod service;
 mod stats;
 mod status;
 mod tickets;
 
-use std::{ffi::OsString, process::ExitCode, sync::Arc};
+use std::ffi::OsString;
+use std::process::ExitCode;
+use std::sync::Arc;
 
-use tributary_daemon::{
-    data_dir::DataDir,
-    http,
-    process::{self, Shutdown},
-    resources::{DaemonResources, Defaults},
-    settings::{AdminFlags, CommonFlags},
-    tcp_probe,
-};
+use tributary_daemon::data_dir::DataDir;
+use tributary_daemon::process::{self, Shutdown};
+use tributary_daemon::resources::{DaemonResources, Defaults};
+use tributary_daemon::settings::{AdminFlags, CommonFlags};
+use tributary_daemon::{http, tcp_probe};
 use tributary_wire::Role;
 
-use self::{cluster::Cluster, service::Service, status::Registry, tickets::Secrets};
+use self::cluster::Cluster;
+use self::service::Service;
+use self::status::Registry;
+use self::tickets::Secrets;
 
 const DEFAULTS: Defaults = Defaults {
     name: "tracker",
@@ -109,7 +110,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let mut service = Service::new(endpoint, data.identity(), secrets, registry.clone());
     if let Some(cluster) = cluster {
         tokio::select! {
-            bus = cluster.join(&data, reachable_at, service.join_cluster()) => service.set_post(bus?),
+            bus = cluster.join(&data, reachable_at, service.join_cluster()) => service.set_bus(bus?),
             () = shutdown.wait() => return Ok(()),
         }
     }

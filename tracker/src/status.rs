@@ -1,18 +1,13 @@
 //! What the tracker shows over HTTP. The network task writes it, and never waits for a reader.
 
-use std::{
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use axum::{
-    Json, Router,
-    extract::{Query, State},
-    routing::get,
-};
+use axum::extract::{Query, State};
+use axum::routing::get;
+use axum::{Json, Router};
 use dashmap::DashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -20,10 +15,8 @@ use tributary_daemon::http::{self, Page, Sample, Status};
 use tributary_tracking::{ClusterStatus, GoalsStatus};
 use tributary_wire::{NodeKind, PeerId};
 
-use crate::{
-    DEFAULTS,
-    stats::{History, HistoryPoint, Snapshot, Span},
-};
+use crate::DEFAULTS;
+use crate::stats::{History, HistoryPoint, Snapshot, Span};
 
 const PAGE: Page =
     tributary_daemon::page!("src/page", "tracker.css", "tracker.js", "map.js", "tables.js");

@@ -1,19 +1,15 @@
 //! The secret behind each role, the tickets that hand them out, and their revocation.
 
-use std::{
-    fs::{self, File},
-    io::ErrorKind,
-    net::{Ipv4Addr, SocketAddr},
-    path::{Path, PathBuf},
-    time::SystemTime,
-};
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::Context;
-use tributary_daemon::{
-    data_dir::{random_bytes, write_private},
-    interfaces,
-    settings::read_ticket,
-};
+use tributary_daemon::data_dir::{random_bytes, write_private};
+use tributary_daemon::interfaces;
+use tributary_daemon::settings::read_ticket;
 use tributary_wire::{PeerId, Role, Secret, Ticket, from_stored, to_stored};
 
 const SECRETS_VERSION: u8 = 1;

@@ -1,13 +1,11 @@
 //! Stands in for a live encoder: sends a short transport stream round and round in real time, with
 //! its clocks and counters running on.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    net::{Ipv4Addr, SocketAddr, UdpSocket},
-    sync::{Arc, Mutex, PoisonError},
-    thread,
-    time::{Duration, Instant},
-};
+use std::collections::{BTreeMap, HashMap};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
 
 pub(super) const PACKET_BYTES: usize = 188;
 /// Made by `make-clip.sh`, with one stream of video.

@@ -1,6 +1,8 @@
 //! The demo's video on demand: the built-in clip, or the largest in the user's library.
 
-use std::{cmp::Reverse, fs, path::PathBuf};
+use std::cmp::Reverse;
+use std::fs;
+use std::path::PathBuf;
 
 use anyhow::Context;
 use tributary_daemon::process::{UsageError, say};

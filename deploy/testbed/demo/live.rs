@@ -1,10 +1,8 @@
 //! The demo's broadcast, and players that check and time what comes of it.
 
-use std::{
-    io::{BufReader, Read},
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::io::{BufReader, Read};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::Context;
 use serde_json::Value;

@@ -7,21 +7,20 @@ mod live;
 mod page;
 mod row;
 
-use std::{
-    path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    thread::{self, JoinHandle},
-    time::{Duration, Instant},
-};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use tributary_daemon::process::{Shutdown, say};
 use tributary_wire::Size;
 
-use self::{board::Board, film::Film, live::Broadcast, row::Row};
+use self::board::Board;
+use self::film::Film;
+use self::live::Broadcast;
+use self::row::Row;
 use crate::real::{Deployment, Gateway, Interrupted, OriginStatus, Site, isps};
 
 const VIEWERS: u32 = 6;

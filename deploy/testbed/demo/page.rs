@@ -1,11 +1,8 @@
 //! Opens the demo on the tracker's page.
 
-use std::{
-    env,
-    io::{self, IsTerminal},
-    process::{Command, Stdio},
-    thread,
-};
+use std::io::{self, IsTerminal};
+use std::process::{Command, Stdio};
+use std::{env, thread};
 
 use anyhow::Context;
 use tributary_daemon::process::say;

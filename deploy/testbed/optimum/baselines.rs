@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::{Link, Model, Optimum, Store, Swarm, Unsolved, program::Terms};
+use super::program::Terms;
+use super::{Link, Model, Optimum, Store, Swarm, Unsolved};
 use crate::record::mean;
 
 /// The paper's weights on the origin's load (a) and on idle uplink (b).

@@ -12,11 +12,9 @@ use std::collections::BTreeMap;
 use tributary_control::pricing::Goal;
 use tributary_wire::{Rate, Size};
 
+pub(crate) use self::baselines::{Frontier, Outcome};
+pub(crate) use self::program::Program;
 use self::program::Terms;
-pub(crate) use self::{
-    baselines::{Frontier, Outcome},
-    program::Program,
-};
 
 /// What one stage leaves to the next, relative to its result: an interior-point solver needs some
 /// room inside its constraints.

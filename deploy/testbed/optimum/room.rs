@@ -2,11 +2,9 @@
 
 use std::collections::VecDeque;
 
-use clarabel::{
-    algebra::CscMatrix,
-    solver::{
-        DefaultSettings, DefaultSolver, ExponentialConeT, IPSolver, NonnegativeConeT, SolverStatus,
-    },
+use clarabel::algebra::CscMatrix;
+use clarabel::solver::{
+    DefaultSettings, DefaultSolver, ExponentialConeT, IPSolver, NonnegativeConeT, SolverStatus,
 };
 
 /// The paper's α, in shares of an uplink: it leaves about 15 ms of queue.

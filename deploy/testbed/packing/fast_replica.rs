@@ -3,10 +3,8 @@
 
 use std::collections::VecDeque;
 
-use super::{
-    Outcome,
-    world::{Copies, Transfer, World},
-};
+use super::Outcome;
+use super::world::{Copies, Transfer, World};
 use crate::optimum::{Program, Unsolved};
 
 /// A smaller piece is the solver's rounding.

@@ -5,11 +5,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{
-    Outcome,
-    arborescence::{self, Edge},
-    world::{Copies, Transfer, World},
-};
+use super::Outcome;
+use super::arborescence::{self, Edge};
+use super::world::{Copies, Transfer, World};
 
 const EXPONENTS: [i32; 8] = [4, 8, 16, 32, 64, 128, 256, 512];
 const BISECTIONS: usize = 24;

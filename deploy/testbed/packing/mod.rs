@@ -18,8 +18,12 @@ use anyhow::{Context, ensure};
 use fastrand::Rng;
 use serde::Serialize;
 
-use self::{gradient::Descent, planner::Planner, report::Phase, world::World};
-pub(crate) use self::{report::Report, spec::Spec};
+use self::gradient::Descent;
+use self::planner::Planner;
+use self::report::Phase;
+pub(crate) use self::report::Report;
+pub(crate) use self::spec::Spec;
+use self::world::World;
 use crate::scenario::Loaded;
 
 /// Enough for the arborescence baseline to settle on some hundreds of hosts.

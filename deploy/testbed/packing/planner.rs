@@ -7,10 +7,8 @@ use fastrand::Rng;
 use tributary_control::packing::{MAX_DEPTH, Network, Packing, Push, Resource, Tree, pack};
 use tributary_wire::Rate;
 
-use super::{
-    Outcome,
-    world::{Transfer, World},
-};
+use super::Outcome;
+use super::world::{Transfer, World};
 
 /// Plans each phase from the one before, as an origin does when hosts come and go.
 pub(super) struct Planner<'a> {

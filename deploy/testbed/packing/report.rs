@@ -4,11 +4,10 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::{Outcome, Spec, world::World};
-use crate::{
-    report::{self, Axis, Frame, Sheet},
-    scenario::Loaded,
-};
+use super::world::World;
+use super::{Outcome, Spec};
+use crate::report::{self, Axis, Frame, Sheet};
+use crate::scenario::Loaded;
 
 /// Goes up when a field of `report.json` is removed or changes its meaning.
 const FORMAT: u32 = 1;

@@ -1,9 +1,7 @@
 //! The hosts, links and transfers of a packing scenario, with every random choice made.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Range,
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use fastrand::Rng;
 use toml::Spanned;

@@ -1,21 +1,21 @@
 //! A tracker, a media server, a portal and peers as processes, with their state in a temporary
 //! folder. The real engines and the demo share it.
 
-use std::{
-    collections::BTreeMap,
-    ffi::OsString,
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    thread,
-    time::{Duration, Instant},
-};
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use serde::Deserialize;
 use tempfile::TempDir;
 use tributary_daemon::process::Shutdown;
 
-use super::{gateway::Gateway, process::Process, site::Site};
+use super::gateway::Gateway;
+use super::process::Process;
+use super::site::Site;
 
 /// How often a wait looks at its condition, the daemons and Ctrl-C.
 const GLANCE: Duration = Duration::from_millis(20);

@@ -1,11 +1,9 @@
 //! Writes a title of a given rate and length: an MPEG transport stream (ISO/IEC 13818-1) whose
 //! one programme carries a clock and noise.
 
-use std::{
-    fs::File,
-    io::{self, BufWriter, Write},
-    path::Path,
-};
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
 
 use crate::scenario::Title;
 

@@ -1,12 +1,10 @@
 //! A client for a daemon's HTTP side: its status, and titles read as a player reads them.
 
-use std::{
-    fs::File,
-    io::{Read, Seek, SeekFrom},
-    path::Path,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -14,7 +12,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use ureq::Agent;
 
-use super::{process::Ready, site::Site};
+use super::process::Ready;
+use super::site::Site;
 
 /// A slower answer would spoil the next second's sample.
 const STATUS_PATIENCE: Duration = Duration::from_millis(800);

@@ -4,10 +4,8 @@ use tributary_daemon::process::UsageError;
 use tributary_wire::Size;
 
 use super::isps;
-use crate::{
-    run::Engine,
-    scenario::{Member, Plan, Role, Route, Step},
-};
+use crate::run::Engine;
+use crate::scenario::{Member, Plan, Role, Route, Step};
 
 /// Each takes a process and three file descriptors, of which 1,024 is a common limit.
 const MAX_PEERS: usize = 250;

@@ -17,12 +17,9 @@ mod site;
 #[cfg(target_os = "linux")]
 mod usage;
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    thread,
-    time::{Duration, Instant},
-};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::Context;
 use serde::Deserialize;
@@ -30,22 +27,16 @@ use serde_json::json;
 use tributary_daemon::process::Shutdown;
 use tributary_wire::Rate;
 
-pub(crate) use self::{
-    deployment::{Deployment, Interrupted, Listed, TRACKER},
-    gateway::Gateway,
-    limits::check,
-    site::Site,
-};
-use self::{
-    deployment::{ORIGIN, PORTAL},
-    netns::{Network, Offload},
-    player::{Player, Source},
-};
-use crate::{
-    record::{Sample, Viewing},
-    run::{Backend, Engine},
-    scenario::{Goals, Node, Plan, Role, Step},
-};
+pub(crate) use self::deployment::{Deployment, Interrupted, Listed, TRACKER};
+use self::deployment::{ORIGIN, PORTAL};
+pub(crate) use self::gateway::Gateway;
+pub(crate) use self::limits::check;
+use self::netns::{Network, Offload};
+use self::player::{Player, Source};
+pub(crate) use self::site::Site;
+use crate::record::{Sample, Viewing};
+use crate::run::{Backend, Engine};
+use crate::scenario::{Goals, Node, Plan, Role, Step};
 
 /// The part of a media server's `/api/status` that the testbed reads.
 #[derive(Deserialize)]

@@ -4,13 +4,11 @@
 //! The namespaces have no names. They last only while this process or a daemon holds them, so the
 //! kernel removes them however the testbed ends.
 
-use std::{
-    fs::{self, File},
-    io::Write,
-    net::Ipv4Addr,
-    process::{Command, Stdio},
-    sync::Arc,
-};
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::Ipv4Addr;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use tributary_wire::Rate;

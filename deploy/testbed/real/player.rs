@@ -1,11 +1,9 @@
 //! A player on a thread of its own, which reads a title from a real peer as fast as it is fed.
 
-use std::{
-    path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    thread::{self, JoinHandle},
-    time::{Duration, Instant},
-};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use super::gateway::{Gateway, WrongBytes};
 use crate::record::{RETRY_SECONDS, Viewing};

@@ -1,20 +1,19 @@
 //! A daemon as a child process, which cannot outlive the testbed: it exits when its standard input
 //! closes.
 
-use std::{
-    ffi::OsString,
-    fs::{self, File},
-    io::{BufRead, BufReader},
-    net::SocketAddr,
-    path::PathBuf,
-    process::{Child, Command, Stdio},
-    sync::{Arc, OnceLock},
-    thread,
-};
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, OnceLock};
+use std::thread;
 
 use anyhow::{Context, bail};
 
-use super::{gateway::Gateway, site::Site};
+use super::gateway::Gateway;
+use super::site::Site;
 
 /// Enough of a log to show why a daemon ended.
 const LAST_LINES: usize = 5;

@@ -1,6 +1,9 @@
 //! Where a daemon runs: on localhost, or in a network namespace.
 
-use std::{fs::File, io, net::Ipv4Addr, sync::Arc, thread};
+use std::fs::File;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::{io, thread};
 
 use anyhow::{Context, anyhow};
 

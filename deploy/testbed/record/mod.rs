@@ -12,16 +12,12 @@ use serde::Serialize;
 use tributary_wire::NodeKind;
 
 use self::observed::ShortId;
-pub(crate) use self::{
-    observed::{Observed, Received},
-    topology::{ASSUMPTIONS, PAYLOAD_SHARE},
-    trace::{FRAME_SECONDS, Frame, Gauge, Trace},
-    viewing::{RETRY_SECONDS, Viewing},
-};
-use crate::{
-    optimum::Swarm,
-    scenario::{Plan, Role},
-};
+pub(crate) use self::observed::{Observed, Received};
+pub(crate) use self::topology::{ASSUMPTIONS, PAYLOAD_SHARE};
+pub(crate) use self::trace::{FRAME_SECONDS, Frame, Gauge, Trace};
+pub(crate) use self::viewing::{RETRY_SECONDS, Viewing};
+use crate::optimum::Swarm;
+use crate::scenario::{Plan, Role};
 
 /// The swarm at the end of one second. Counters run from their daemon's latest start.
 pub(crate) struct Sample {

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use tributary_control::{DISK_UTILISATION, SYMBOL_WIRE_BYTES, pricing::Goal};
+use tributary_control::pricing::Goal;
+use tributary_control::{DISK_UTILISATION, SYMBOL_WIRE_BYTES};
 use tributary_wire::{Rate, SYMBOL_BYTES, Size};
 
 use super::{Sample, Viewing};
-use crate::{
-    optimum::{Link, Store, Swarm, Uploader, Video, Viewer, ViewerGoal},
-    scenario::{Member, Plan, Role},
-};
+use crate::optimum::{Link, Store, Swarm, Uploader, Video, Viewer, ViewerGoal};
+use crate::scenario::{Member, Plan, Role};
 
 /// The solver's time grows with the cube of the number of peers. All of a run's solutions together
 /// get as much as one for this many, which takes a few seconds.

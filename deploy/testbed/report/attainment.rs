@@ -5,10 +5,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::Solution;
-use crate::{
-    record::{PAYLOAD_SHARE, Second, mean},
-    scenario::Plan,
-};
+use crate::record::{PAYLOAD_SHARE, Second, mean};
+use crate::scenario::Plan;
 
 /// Blocks arrive about a second apart, so loads are judged over windows of many of them.
 const WINDOW_SECONDS: usize = 10;

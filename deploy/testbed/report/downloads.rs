@@ -3,7 +3,8 @@
 use serde::Serialize;
 use tributary_wire::Rate;
 
-use crate::{record::Viewing, scenario::Plan};
+use crate::record::Viewing;
+use crate::scenario::Plan;
 
 /// One title that was downloaded. Its hosts are taken to have the network to themselves.
 #[derive(Debug, Serialize)]

@@ -8,24 +8,22 @@ mod page;
 mod summary;
 mod trade_off;
 
-use std::{fs, path::Path};
+use std::fs;
+use std::path::Path;
 
 use anyhow::Context;
 use serde::Serialize;
 
-use self::{attainment::Attainment, trade_off::TradeOff};
-pub(crate) use self::{
-    chart::{Axis, Frame},
-    downloads::Downloads,
-    live::LiveReport,
-    page::Sheet,
-    summary::Summary,
-};
-use crate::{
-    record::{ASSUMPTIONS, Record, Second},
-    run::Engine,
-    scenario::Plan,
-};
+use self::attainment::Attainment;
+pub(crate) use self::chart::{Axis, Frame};
+pub(crate) use self::downloads::Downloads;
+pub(crate) use self::live::LiveReport;
+pub(crate) use self::page::Sheet;
+pub(crate) use self::summary::Summary;
+use self::trade_off::TradeOff;
+use crate::record::{ASSUMPTIONS, Record, Second};
+use crate::run::Engine;
+use crate::scenario::Plan;
 
 /// Goes up when a field of `report.json` is removed or changes its meaning.
 const FORMAT: u32 = 1;

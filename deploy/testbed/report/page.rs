@@ -2,10 +2,8 @@
 
 use tributary_wire::Size;
 
-use super::{
-    Report,
-    chart::{Line, escape, figure, figure_up_to},
-};
+use super::Report;
+use super::chart::{Line, escape, figure, figure_up_to};
 use crate::record::Second;
 
 const MEGA: f64 = 1e6;
@@ -180,7 +178,9 @@ fn traffic(report: &Report) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{record::Recorder, run::Engine, scenario::Scenario};
+    use crate::record::Recorder;
+    use crate::run::Engine;
+    use crate::scenario::Scenario;
 
     #[test]
     fn names_from_a_scenario_cannot_become_markup() {

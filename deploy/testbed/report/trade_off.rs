@@ -7,10 +7,8 @@ use serde::Serialize;
 use tributary_wire::Rate;
 
 use super::chart::{Axis, Frame};
-use crate::{
-    optimum::{Frontier, Outcome, Swarm, Unsolved},
-    record::{Second, mean},
-};
+use crate::optimum::{Frontier, Outcome, Swarm, Unsolved};
+use crate::record::{Second, mean};
 
 /// The paper's range for Weighted Sum's weight on cost (c). At 0.5 and 1 it has no one answer.
 const COST_WEIGHTS: [f64; 7] = [0.2, 0.4, 0.6, 0.8, 1.2, 1.6, 2.0];

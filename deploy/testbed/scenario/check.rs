@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use toml::Spanned;
-use tributary_wire::{Rate, live::is_valid_name};
+use tributary_wire::Rate;
+use tributary_wire::live::is_valid_name;
 
 use super::spec::{GroupSpec, Role, Spec};
 

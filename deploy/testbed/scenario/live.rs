@@ -4,11 +4,9 @@ use serde::Deserialize;
 use toml::Spanned;
 use tributary_wire::Rate;
 
-use super::{
-    plan::{Node, Plan, Step},
-    spec::{GroupSpec, Spec},
-    values::{Seconds, UpTo},
-};
+use super::plan::{Node, Plan, Step};
+use super::spec::{GroupSpec, Spec};
+use super::values::{Seconds, UpTo};
 
 /// Changes every member of a group.
 #[derive(Debug, Deserialize)]

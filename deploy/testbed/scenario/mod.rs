@@ -12,21 +12,20 @@ mod tests;
 mod timeline;
 mod values;
 
-use std::{collections::BTreeMap, ops::Range, path::Path};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
 
 use serde::de::DeserializeOwned;
 use toml::{Spanned, Table, Value};
-use tributary_daemon::{
-    process::UsageError,
-    text::{FileError, TomlFile},
-};
+use tributary_daemon::process::UsageError;
+use tributary_daemon::text::{FileError, TomlFile};
 
-pub(crate) use self::{
-    live::Cue,
-    plan::{Goals, Member, Node, Plan, QUEUE_SECONDS, Route, Step, Title},
-    spec::Role,
-};
-use self::{overlay::Change, spec::Spec};
+pub(crate) use self::live::Cue;
+use self::overlay::Change;
+pub(crate) use self::plan::{Goals, Member, Node, Plan, QUEUE_SECONDS, Route, Step, Title};
+pub(crate) use self::spec::Role;
+use self::spec::Spec;
 use crate::packing;
 
 macro_rules! built_in {

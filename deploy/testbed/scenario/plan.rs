@@ -1,13 +1,12 @@
 //! A scenario with every random choice made: who takes part, and what happens when.
 
 use tributary_control::pricing::Goal;
-use tributary_wire::{Rate, Size, pricing::ViewerGoal};
+use tributary_wire::pricing::ViewerGoal;
+use tributary_wire::{Rate, Size};
 
-use super::{
-    live::{Cue, Part},
-    spec::Role,
-    values::Between,
-};
+use super::live::{Cue, Part};
+use super::spec::Role;
+use super::values::Between;
 
 /// How much the queue of a host, or of a link between ISPs, holds: typical of a home router.
 pub(crate) const QUEUE_SECONDS: f64 = 0.2;

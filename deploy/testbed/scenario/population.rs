@@ -2,15 +2,14 @@
 
 use fastrand::Rng;
 use tributary_control::pricing::Goal;
-use tributary_wire::{Hash, Number, Size, pricing::ViewerGoal};
+use tributary_wire::pricing::ViewerGoal;
+use tributary_wire::{Hash, Number, Size};
 
-use super::{
-    live::{self, Part},
-    plan::{Goals, Member, Plan, Route, Step, Title},
-    spec::{GoalsSpec, GroupSpec, Role, Spec},
-    timeline::{self, Session},
-    values::{Choice, Milliseconds},
-};
+use super::live::{self, Part};
+use super::plan::{Goals, Member, Plan, Route, Step, Title};
+use super::spec::{GoalsSpec, GroupSpec, Role, Spec};
+use super::timeline::{self, Session};
+use super::values::{Choice, Milliseconds};
 
 /// One way across a city.
 const NEAR_MS: f64 = 10.0;

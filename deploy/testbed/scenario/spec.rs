@@ -5,10 +5,8 @@ use toml::Spanned;
 use tributary_control::pricing::Weight;
 use tributary_wire::{Rate, Size};
 
-use super::{
-    live::CueSpec,
-    values::{Between, Choice, Factor, Milliseconds, Seconds, Share, UpTo},
-};
+use super::live::CueSpec;
+use super::values::{Between, Choice, Factor, Milliseconds, Seconds, Share, UpTo};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

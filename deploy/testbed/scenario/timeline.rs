@@ -4,11 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::{
-    plan::{Node, Step},
-    population::title_named,
-    spec::{FaultSpec, Spec, SwitchSpec},
-};
+use super::plan::{Node, Step};
+use super::population::title_named;
+use super::spec::{FaultSpec, Spec, SwitchSpec};
 
 /// One peer's time in the swarm, faults and switches aside.
 pub(super) struct Session {

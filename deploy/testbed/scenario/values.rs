@@ -1,13 +1,12 @@
 //! The kinds of value that a scenario is written in. Each checks its own range as it is read, so
 //! that a mistake gets its line.
 
-use std::{fmt, marker::PhantomData};
+use std::fmt;
+use std::marker::PhantomData;
 
 use fastrand::Rng;
-use serde::{
-    Deserialize, Deserializer,
-    de::{self, IntoDeserializer, value},
-};
+use serde::de::{self, IntoDeserializer, value};
+use serde::{Deserialize, Deserializer};
 
 /// A number from 0 to `MOST`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]

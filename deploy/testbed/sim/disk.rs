@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tributary_control::BlockRef;
-use tributary_wire::{TitleId, peer::HaveRange};
+use tributary_wire::TitleId;
+use tributary_wire::peer::HaveRange;
 
 #[derive(Default)]
 pub(super) struct Disk {

@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use tributary_control::{Action, BlockRef, LinkId, TreePacket, VerifyResult};
-use tributary_wire::{NodeKind, SYMBOL_BYTES, SymbolHeader, TitleId, peer::HaveRange};
+use tributary_wire::peer::HaveRange;
+use tributary_wire::{NodeKind, SYMBOL_BYTES, SymbolHeader, TitleId};
 
-use super::{
-    Fault, Simulation,
-    events::{Event, Lane},
-    host::Machine,
-    library,
-    network::Socket,
-};
+use super::events::{Event, Lane};
+use super::host::Machine;
+use super::network::Socket;
+use super::{Fault, Simulation, library};
 
 /// How often RaptorQ fails with exactly K symbols, some of them repair symbols.
 const DECODE_FAILURE: f64 = 0.007;

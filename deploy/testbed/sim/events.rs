@@ -1,11 +1,10 @@
 //! What is going to happen, in order of virtual time.
 
-use std::{cmp::Ordering, collections::BinaryHeap};
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
 
-use tributary_wire::{
-    SymbolHeader, Time,
-    tracker::{FromTracker, ToTracker},
-};
+use tributary_wire::tracker::{FromTracker, ToTracker};
+use tributary_wire::{SymbolHeader, Time};
 
 /// One run of a host's daemon, so that what was meant for an earlier run can be told apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

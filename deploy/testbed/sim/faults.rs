@@ -2,7 +2,9 @@
 
 use tributary_control::{BlockRef, LinkId};
 
-use super::{SILENCE_SECONDS, Simulation, events::Event, host::Daemon};
+use super::events::Event;
+use super::host::Daemon;
+use super::{SILENCE_SECONDS, Simulation};
 
 /// Something that ails a peer until it is healed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -1,17 +1,15 @@
 //! A simulated host: its identity and disk, and the state machine that runs on it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use tributary_control::{Action, BlockRef, DatagramSink, LinkId, Origin, Peer, PeerConfig};
-use tributary_wire::{
-    Identity, NodeKind, PeerId, Time, TitleId, TitleInfo,
-    peer::{HaveRange, PeerMessage},
-};
+use tributary_wire::peer::{HaveRange, PeerMessage};
+use tributary_wire::{Identity, NodeKind, PeerId, Time, TitleId, TitleInfo};
 
-use super::{disk::Disk, faults::Health, library::Volume};
+use super::disk::Disk;
+use super::faults::Health;
+use super::library::Volume;
 use crate::scenario::{Member, Plan, Role};
 
 /// A free share shrinks only when f is this many symbols below it, so that it does not flap.

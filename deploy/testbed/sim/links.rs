@@ -5,11 +5,9 @@ use std::time::Duration;
 use tributary_control::LinkId;
 use tributary_wire::{PeerId, Time};
 
-use super::{
-    Fault, Simulation,
-    events::{Event, Life},
-    host::Machine,
-};
+use super::events::{Event, Life};
+use super::host::Machine;
+use super::{Fault, Simulation};
 
 /// QUIC's handshake and the exchange of passes, in one-way trips.
 pub(super) const HANDSHAKE_TRIPS: f64 = 4.0;

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use tributary_control::live::{Broadcast, GenerationFlags, LiveEvent};
-use tributary_wire::{Rate, Time, TreeHeader, live::GroupAssignment};
+use tributary_wire::live::GroupAssignment;
+use tributary_wire::{Rate, Time, TreeHeader};
 
-use super::{Simulation, events::Event};
-use crate::{
-    record::{FRAME_SECONDS, Trace},
-    scenario::Cue,
-};
+use super::Simulation;
+use super::events::Event;
+use crate::record::{FRAME_SECONDS, Trace};
+use crate::scenario::Cue;
 
 const PACKET_BYTES: usize = 188;
 const FILLING: u8 = 0x47;

@@ -25,21 +25,17 @@ use tributary_control::{Origin, Peer};
 use tributary_tracking::Tracker;
 use tributary_wire::{Identity, NodeKind, PeerId, Time};
 
+use self::audit::Audit;
+use self::events::{Event, Life};
 pub(crate) use self::faults::Fault;
-use self::{
-    audit::Audit,
-    events::{Event, Life},
-    host::{Daemon, Host, Machine},
-    library::Volume,
-    live::LiveEndpoints,
-    network::Network,
-    portal::PortalHost,
-};
-use crate::{
-    record::{Sample, Viewing},
-    run::Backend,
-    scenario::{Goals, Node, Plan, Role, Step},
-};
+use self::host::{Daemon, Host, Machine};
+use self::library::Volume;
+use self::live::LiveEndpoints;
+use self::network::Network;
+use self::portal::PortalHost;
+use crate::record::{Sample, Viewing};
+use crate::run::Backend;
+use crate::scenario::{Goals, Node, Plan, Role, Step};
 
 /// How long the transport waits before it gives a silent peer up.
 const SILENCE_SECONDS: f64 = 12.0;

@@ -6,18 +6,13 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use fastrand::Rng;
 use tributary_control::{BlockRef, Burst, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket};
-use tributary_wire::{
-    MAX_BLOCK_SYMBOLS, Message, Rate, SYMBOL_BYTES, SymbolHeader, Time, peer::PeerMessage,
-};
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::{MAX_BLOCK_SYMBOLS, Message, Rate, SYMBOL_BYTES, SymbolHeader, Time};
 
-use super::{
-    events::{Event, EventQueue, Lane},
-    line::Line,
-};
-use crate::{
-    record::Gauge,
-    scenario::{Plan, Route},
-};
+use super::events::{Event, EventQueue, Lane};
+use super::line::Line;
+use crate::record::Gauge;
+use crate::scenario::{Plan, Route};
 
 /// IP, UDP and QUIC around a packet's frames.
 const HEADER_BYTES: usize = 53;

@@ -1,12 +1,11 @@
 //! Simulated players, which look a title up and then read as fast as they are fed.
 
 use tributary_control::{BlockRef, Read, ReadMode, ReaderId};
-use tributary_wire::{
-    peer::HaveRange,
-    tracker::{Found, Lookup},
-};
+use tributary_wire::peer::HaveRange;
+use tributary_wire::tracker::{Found, Lookup};
 
-use super::{Simulation, events::Event};
+use super::Simulation;
+use super::events::Event;
 use crate::record::{RETRY_SECONDS, Viewing};
 
 impl Simulation<'_> {

@@ -1,12 +1,10 @@
 //! The simulated portal, which stands beside the tracker and knows every host's ISP.
 
 use tributary_control::pricing::Portal;
-use tributary_wire::{
-    Identity, NodeKind, PeerCertificate, Price, Role,
-    pricing::{IspId, Located, NetworkLocation},
-    push::LinkCapacities,
-    tracker::{Contact, FromTracker},
-};
+use tributary_wire::pricing::{IspId, Located, NetworkLocation};
+use tributary_wire::push::LinkCapacities;
+use tributary_wire::tracker::{Contact, FromTracker};
+use tributary_wire::{Identity, NodeKind, PeerCertificate, Price, Role};
 
 use super::Simulation;
 

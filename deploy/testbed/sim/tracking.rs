@@ -3,17 +3,13 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use tributary_tracking::Tracker;
-use tributary_wire::{
-    NodeKind, PeerCertificate, Role,
-    tracker::{Contact, FromTracker, Indexed, Publish, ToTracker},
-};
+use tributary_wire::tracker::{Contact, FromTracker, Indexed, Publish, ToTracker};
+use tributary_wire::{NodeKind, PeerCertificate, Role};
 
-use super::{
-    SILENCE_SECONDS, Simulation,
-    events::{Event, Life},
-    host::Machine,
-    links::HANDSHAKE_TRIPS,
-};
+use super::events::{Event, Life};
+use super::host::Machine;
+use super::links::HANDSHAKE_TRIPS;
+use super::{SILENCE_SECONDS, Simulation};
 
 /// How often a daemon tries a tracker that is not there.
 const REJOIN_SECONDS: f64 = 1.0;

@@ -1,18 +1,14 @@
 //! Writes each ALTO resource from the map.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Serialize, Serializer};
 use serde_json::{Number, Value, json};
 
-use super::{
-    NETWORK_MAP_ID, PID_PROPERTY,
-    request::{CostQuery, Fault, Field, Mode, endpoint},
-};
+use super::request::{CostQuery, Fault, Field, Mode, endpoint};
+use super::{NETWORK_MAP_ID, PID_PROPERTY};
 use crate::map::{ELSEWHERE, IspMap};
 
 /// The most costs that are spelt out in one answer, a few megabytes' worth. A larger cost map

@@ -1,13 +1,12 @@
 //! The resources that the portal serves, and the directory that lists them.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::{
-    COST_MAP, NETWORK_MAP, NETWORK_MAP_ID, PID_PROPERTY, answers,
-    request::{Fault, Field, Mode},
-};
+use super::request::{Fault, Field, Mode};
+use super::{COST_MAP, NETWORK_MAP, NETWORK_MAP_ID, PID_PROPERTY, answers};
 use crate::map::IspMap;
 
 pub(super) const DIRECTORY: &str = "application/alto-directory+json";

@@ -8,10 +8,8 @@ mod routes;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::{
-    read::{Document, read},
-    routes::router,
-};
+pub(crate) use self::read::{Document, read};
+pub(crate) use self::routes::router;
 
 pub(crate) const NETWORK_MAP: &str = "application/alto-networkmap+json";
 pub(crate) const COST_MAP: &str = "application/alto-costmap+json";

@@ -1,23 +1,21 @@
 //! ALTO over HTTP: media types, status codes, and limits on what clients can make the portal do.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::net::SocketAddr;
+use std::sync::Arc;
 
-use axum::{
-    Router,
-    extract::{ConnectInfo, DefaultBodyLimit},
-    http::{HeaderMap, StatusCode, header, uri::Authority},
-    response::{IntoResponse, Response},
-    routing::{get, post},
-};
+use axum::Router;
+use axum::extract::{ConnectInfo, DefaultBodyLimit};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
 use bytes::Bytes;
 use serde_json::{Value, json};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
-use super::{
-    ERROR,
-    directory::{DIRECTORY, RESOURCES, Resource, directory},
-    request::{self, Fault, Field},
-};
+use super::ERROR;
+use super::directory::{DIRECTORY, RESOURCES, Resource, directory};
+use super::request::{self, Fault, Field};
 use crate::source::Current;
 
 /// Room for some 40,000 IPv4 endpoints.

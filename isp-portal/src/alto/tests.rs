@@ -4,11 +4,9 @@ use serde_json::{Value, json};
 use tributary_daemon::text::TomlFile;
 use tributary_wire::pricing::IspId;
 
-use super::{
-    directory::RESOURCES,
-    request::{self, Field},
-    *,
-};
+use super::directory::RESOURCES;
+use super::request::{self, Field};
+use super::*;
 use crate::IspMap;
 
 const MAP: &str = "[[isp]]\nname = 'east'\nprefixes = ['10.1.0.0/16', '2001:db8::/32']\n\

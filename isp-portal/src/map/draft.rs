@@ -1,14 +1,13 @@
 //! Builds a map piece by piece, and holds the rules that every format shares. Errors are causes,
 //! to which the format's reader adds the file and line.
 
-use std::{collections::BTreeMap, fmt::Write};
+use std::collections::BTreeMap;
+use std::fmt::Write;
 
 use ipnet::IpNet;
 use tributary_control::pricing::Goal;
-use tributary_wire::{
-    Hash, Price,
-    pricing::{IspId, MAX_COSTS, NetworkLocation},
-};
+use tributary_wire::pricing::{IspId, MAX_COSTS, NetworkLocation};
+use tributary_wire::{Hash, Price};
 use unicode_normalization::UnicodeNormalization;
 
 use super::{ELSEWHERE, IspMap, Link, Zone, prefix};

@@ -6,16 +6,15 @@ mod prefix;
 mod tests;
 mod written;
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use tributary_control::pricing::Goal;
-use tributary_wire::{
-    Rate,
-    pricing::{IspId, NetworkLocation},
-    push::{LinkCapacities, MAX_LINK_CAPACITIES},
-};
+use tributary_wire::Rate;
+use tributary_wire::pricing::{IspId, NetworkLocation};
+use tributary_wire::push::{LinkCapacities, MAX_LINK_CAPACITIES};
 
 pub(crate) use self::draft::{Draft, check_cost};
 
@@ -83,7 +82,7 @@ impl IspMap {
     }
 
     /// The links between ISPs that have a capacity.
-    pub(crate) fn trunks(&self) -> LinkCapacities {
+    pub(crate) fn link_capacities(&self) -> LinkCapacities {
         let links = self.zones.iter().flat_map(|to| {
             to.inbound.iter().filter_map(|(&from, link)| {
                 Some((self.zones[from].placement.isp?, to.placement.isp?, link.capacity?))

@@ -1,14 +1,17 @@
 //! A file or an HTTP(S) URL, and reading it within limits of size and time.
 
-use std::{fmt, net::IpAddr, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
+use std::fmt;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::anyhow;
 use tributary_daemon::text::read_text;
-use ureq::{
-    Agent, Proxy,
-    http::Uri,
-    tls::{RootCerts, TlsConfig},
-};
+use ureq::http::Uri;
+use ureq::tls::{RootCerts, TlsConfig};
+use ureq::{Agent, Proxy};
 
 use crate::alto;
 

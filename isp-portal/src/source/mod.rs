@@ -2,13 +2,10 @@
 
 mod location;
 
-use std::{
-    fmt, fs,
-    path::PathBuf,
-    sync::Arc,
-    thread,
-    time::{Duration, Instant, SystemTime},
-};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+use std::{fmt, fs, thread};
 
 use anyhow::Context;
 use tokio::sync::watch;
@@ -18,10 +15,8 @@ use tributary_daemon::text::{FileError, TomlFile, read_text};
 use tributary_wire::Hash;
 
 pub(crate) use self::location::Location;
-use crate::{
-    alto::{self, Document},
-    map::IspMap,
-};
+use crate::alto::{self, Document};
+use crate::map::IspMap;
 
 /// How often files are looked at. Unlike a watch, this follows a swapped symbolic link and works
 /// on any file system.

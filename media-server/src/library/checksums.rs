@@ -1,7 +1,8 @@
 //! Quick checksums of the blocks that have matched their hashes, so that a block is hashed once in
 //! a run and not at every read. They guard against a failing disk; viewers check the hash itself.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use twox_hash::XxHash3_64;
 

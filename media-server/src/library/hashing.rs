@@ -2,15 +2,14 @@
 
 use std::io;
 
-use tributary_media::{Timeline, probe::probe};
+use tributary_media::Timeline;
+use tributary_media::probe::probe;
 use tributary_wire::{BlockEntry, Hash, Manifest, TitleInfo};
 
-use super::{
-    checksums::Checksums,
-    layout::{Timing, TitleLayout},
-    remote::ReadAhead,
-    source::{Source, changed},
-};
+use super::checksums::Checksums;
+use super::layout::{Timing, TitleLayout};
+use super::remote::ReadAhead;
+use super::source::{Source, changed};
 
 /// What reading a title through has found.
 pub(super) type Hashed = (Manifest, Checksums);

@@ -1,11 +1,9 @@
 //! Keeps manifests across restarts, one file for each, named by its layout's key. It is only a
 //! cache: whatever is missing or damaged is hashed again.
 
-use std::{
-    fs::{self, File},
-    io::{self, Read},
-    path::{Path, PathBuf},
-};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use data_encoding::HEXLOWER;
 use tributary_wire::{BlockEntry, Manifest, from_stored, to_stored};

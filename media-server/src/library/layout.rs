@@ -1,20 +1,19 @@
 //! Decides which files make up each title.
 
-use std::{cmp::Reverse, collections::BTreeSet, io, ops::Range};
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::io;
+use std::ops::Range;
 
 use serde::Serialize;
-use tributary_media::{
-    Timeline,
-    playlist::{self, Rendition, Unjoinable},
-};
+use tributary_media::Timeline;
+use tributary_media::playlist::{self, Rendition, Unjoinable};
 use tributary_wire::{Hash, to_stored};
 
-use super::{
-    remote::ReadAhead,
-    root::FileVersion,
-    source::{Source, is_outage},
-    walk::{Files, Warnings},
-};
+use super::remote::ReadAhead;
+use super::root::FileVersion;
+use super::source::{Source, is_outage};
+use super::walk::{Files, Warnings};
 
 /// Names one version of one title, before its content has been read.
 pub(super) type Key = [u8; 32];

@@ -17,20 +17,18 @@ mod wake;
 mod walk;
 mod writers;
 
-use std::{
-    io,
-    path::{Path, PathBuf},
-    sync::Arc,
-    thread,
-};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{io, thread};
 
-use self::{
-    index::Index, remote::Remote, root::Root, scanner::Scanner, source::Source, wake::Waker,
-};
-pub(crate) use self::{
-    remote::{Address, READS_AT_ONCE, S3Flags},
-    title::Title,
-};
+use self::index::Index;
+use self::remote::Remote;
+pub(crate) use self::remote::{Address, READS_AT_ONCE, S3Flags};
+use self::root::Root;
+use self::scanner::Scanner;
+use self::source::Source;
+pub(crate) use self::title::Title;
+use self::wake::Waker;
 
 /// Why a library cannot be opened.
 #[derive(Debug, thiserror::Error)]

@@ -1,11 +1,9 @@
 //! Files that stay open from one block's read to the next. Opening one safely takes a system call
 //! for each folder on the way, and wakes the watcher.
 
-use std::{
-    collections::VecDeque,
-    fs::File,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::collections::VecDeque;
+use std::fs::File;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::root::FileVersion;
 

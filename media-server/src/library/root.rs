@@ -1,16 +1,15 @@
 //! The library's boundary. Every file is opened here, so that nothing outside it can be read.
 
-use std::{
-    fs::{self, File, Metadata},
-    io,
-    path::{Path, PathBuf},
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 use tributary_wire::Hash;
 
-use super::{LibraryError, open_files::OpenFiles};
+use super::LibraryError;
+use super::open_files::OpenFiles;
 
 /// The library's folder.
 #[derive(Debug)]

@@ -1,24 +1,21 @@
 //! The indexing thread. Passes over the tree decide what the titles should be, and between them
 //! the missing ones are hashed, smallest first.
 
-use std::{
-    collections::BTreeMap,
-    io,
-    sync::{Arc, mpsc::Receiver},
-    time::{Duration, Instant},
-};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
 
-use super::{
-    Change, Title,
-    checksums::Checksums,
-    hashing::{Hashed, Hashing},
-    index::Index,
-    layout::{Key, Part, Timing, TitleLayout, plan},
-    source::{Source, is_outage},
-    wake::Waker,
-    walk::{Files, Warnings},
-    writers::Writers,
-};
+use super::checksums::Checksums;
+use super::hashing::{Hashed, Hashing};
+use super::index::Index;
+use super::layout::{Key, Part, Timing, TitleLayout, plan};
+use super::source::{Source, is_outage};
+use super::wake::Waker;
+use super::walk::{Files, Warnings};
+use super::writers::Writers;
+use super::{Change, Title};
 
 /// How long a file must have been left alone to be read, since it may be half copied.
 const SETTLE: Duration = Duration::from_secs(1);

@@ -1,19 +1,15 @@
 //! Where a library's files are: in a folder, or on a server.
 
-use std::{
-    io::{self, Read, Seek, SeekFrom},
-    ops::Range,
-    sync::Arc,
-};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::sync::Arc;
 
 use tributary_media::probe::Seekable;
 
-use super::{
-    layout::Part,
-    remote::{ReadAhead, Remote},
-    root::{FileVersion, Root},
-    walk::{Files, Warnings, walk},
-};
+use super::layout::Part;
+use super::remote::{ReadAhead, Remote};
+use super::root::{FileVersion, Root};
+use super::walk::{Files, Warnings, walk};
 
 pub(super) enum Source {
     Folder(Arc<Root>),

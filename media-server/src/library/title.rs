@@ -1,23 +1,17 @@
 //! An indexed title, whose blocks are checked as they are read.
 
-use std::{
-    fmt, io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fmt, io};
 
 use tributary_wire::{CatalogueEntry, Hash, Manifest};
 
-use super::{
-    checksums::Checksums,
-    hashing::Hashed,
-    layout::{Part, TitleLayout},
-    remote::ReadAhead,
-    source::Source,
-    wake::Waker,
-};
+use super::checksums::Checksums;
+use super::hashing::Hashed;
+use super::layout::{Part, TitleLayout};
+use super::remote::ReadAhead;
+use super::source::Source;
+use super::wake::Waker;
 
 /// One version of a file, or of the joined segments of an HLS or DASH rendition.
 pub(crate) struct Title {

@@ -1,14 +1,13 @@
 //! Wakes the scanner: when the system reports a change, when a read finds one, and to stop.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
-    mpsc::{Receiver, SyncSender, sync_channel},
-};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use notify::{Config, Event, RecommendedWatcher, RecursiveMode, Watcher};
 
-use super::{root::Root, writers::Writers};
+use super::root::Root;
+use super::writers::Writers;
 
 #[derive(Debug, Clone)]
 pub(super) struct Waker {

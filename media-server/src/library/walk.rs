@@ -1,12 +1,10 @@
 //! Lists the files that the library shows.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt::Display,
-    fs::{self, DirEntry},
-    io,
-    path::{Path, PathBuf},
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::fs::{self, DirEntry};
+use std::io;
+use std::path::{Path, PathBuf};
 
 use tributary_wire::MAX_PATH_BYTES;
 

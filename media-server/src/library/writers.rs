@@ -1,17 +1,13 @@
 //! The files that some program is still writing, so that a copy that pauses is not published
 //! short. Only Linux reports when a writer closes a file.
 
-use std::{
-    collections::HashMap,
-    path::{Path, PathBuf},
-    sync::{Arc, Mutex},
-    time::{Duration, Instant},
-};
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use notify::{
-    Event, EventKind,
-    event::{AccessKind, AccessMode, ModifyKind},
-};
+use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::{Event, EventKind};
 
 /// A writer that is silent this long is taken to have finished, since its close may be missed.
 const PATIENCE: Duration = Duration::from_secs(30);

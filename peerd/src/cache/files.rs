@@ -3,19 +3,18 @@
 //! Nothing is synced. Every file carries a checksum, so one that was cut short or has rotted is
 //! dropped when it is read, and fetched again.
 
-use std::{
-    fmt,
-    fs::{self, File},
-    io::{self, ErrorKind, Read, Write},
-    path::{Path, PathBuf},
-    time::SystemTime,
-};
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use tributary_control::BlockRef;
+use tributary_wire::peer::HaveRange;
 use tributary_wire::{
     DecodeError, Hash, MAX_BLOCK_SYMBOLS, ManifestPage, SYMBOL_BYTES, TitleId, TitleInfo,
-    from_stored, peer::HaveRange, to_stored,
+    from_stored, to_stored,
 };
 
 const VERSION: u8 = 1;

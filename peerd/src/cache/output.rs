@@ -1,18 +1,16 @@
 //! A download's own file as the store of its title's blocks, so that they are written only once.
 
-use std::{
-    fs::{self, File},
-    io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write},
-    num::NonZeroU64,
-    path::{Path, PathBuf},
-    sync::{
-        Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
+use std::num::NonZeroU64;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use tributary_wire::{Hash, ManifestPage, PAGE_BLOCKS, TitleInfo, peer::HaveRange};
+use tributary_wire::peer::HaveRange;
+use tributary_wire::{Hash, ManifestPage, PAGE_BLOCKS, TitleInfo};
 
 use super::direct;
 

@@ -1,19 +1,19 @@
 //! The cache's thread. What the disk does not take is kept in memory, so playback goes on.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    io,
-    sync::{Arc, mpsc::Receiver},
-};
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 use tributary_coding::Block;
-use tributary_control::BlockRef;
+use tributary_control::{BlockRef, StorageEvent, StorageJob};
 use tributary_wire::{Hash, SYMBOL_BYTES, TitleId, TitleInfo};
 
-use super::{Done, Job, MEMORY_BYTES, Output, files::Files};
+use super::files::Files;
+use super::{Job, MEMORY_BYTES, Output};
 
 /// With more than this waiting, the disk is not keeping up, and the system's cache must help.
 const FEW_JOBS: usize = 12;
@@ -26,11 +26,15 @@ pub(super) struct Worker {
     outputs: HashMap<TitleId, Arc<Output>>,
     /// The output that was adopted last. Only it is kept open.
     newest: Option<Arc<Output>>,
-    results: mpsc::UnboundedSender<Done>,
+    results: mpsc::UnboundedSender<StorageEvent>,
 }
 
 impl Worker {
-    pub(super) fn new(files: Files, uses_disk: bool, results: mpsc::UnboundedSender<Done>) -> Self {
+    pub(super) fn new(
+        files: Files,
+        uses_disk: bool,
+        results: mpsc::UnboundedSender<StorageEvent>,
+    ) -> Self {
         let (in_memory, outputs) = Default::default();
         Self { files, uses_disk, is_failing: false, in_memory, outputs, newest: None, results }
     }
@@ -49,11 +53,11 @@ impl Worker {
 
     /// A disk takes several of a download's blocks at once almost as fast as one.
     fn write_through(&self, job: &Job, waiting: &VecDeque<Job>) {
-        let Job::Write { block: first, .. } = job else { return };
+        let Job::Node(StorageJob::Write { block: first, .. }) = job else { return };
         let Some(output) = self.outputs.get(&first.title) else { return };
         let write_of = |index| {
             waiting.iter().chain([job]).find_map(|job| match job {
-                Job::Write { block, hash, content, .. }
+                Job::Node(StorageJob::Write { block, hash, content, .. })
                     if (block.title, block.index) == (first.title, index) =>
                 {
                     Some((&content[..], *hash))
@@ -66,8 +70,21 @@ impl Worker {
 
     fn work(&mut self, job: Job) {
         match job {
-            Job::Write { block, head, hash, content } => self.write(block, &head, hash, content),
-            Job::Deepen { block, head, first_id, held, symbols } => {
+            Job::Node(job) => self.store(job),
+            Job::Adopt(output) => {
+                self.newest.replace(output.clone()).inspect(|older| older.close());
+                self.outputs.insert(output.head.id(), output);
+            }
+            Job::Release(title) => drop(self.outputs.remove(&title)),
+        }
+    }
+
+    fn store(&mut self, job: StorageJob) {
+        match job {
+            StorageJob::Write { block, head, hash, content } => {
+                self.write(block, &head, hash, content)
+            }
+            StorageJob::Append { block, head, first_id, held, symbols } => {
                 let written = self.files.rewrite_share(
                     block,
                     Some((&head, first_id)),
@@ -76,36 +93,31 @@ impl Worker {
                 );
                 let on_disk = self.note(written);
                 if !on_disk {
-                    self.report(Done::Lost(block));
+                    self.report(StorageEvent::Lost(block));
                 }
-                self.report(Done::Written { bytes: symbols.len(), on_disk });
+                self.report(StorageEvent::Written { bytes: symbols.len(), on_disk });
             }
-            Job::Trim(block, 0) => {
+            StorageJob::Truncate(block, 0) => {
                 self.in_memory.retain(|(name, _)| *name != block);
                 self.files.remove_block(block);
             }
-            Job::Trim(block, depth) => {
+            StorageJob::Truncate(block, depth) => {
                 if self
                     .files
                     .rewrite_share(block, None, depth as usize * SYMBOL_BYTES, &[])
                     .is_err()
                 {
-                    self.report(Done::Lost(block));
+                    self.report(StorageEvent::Lost(block));
                 }
             }
-            Job::Load(block) => self.report(Done::Loaded(block, self.load(block))),
-            Job::SavePage(page) if self.uses_disk => self.files.write_page(&page),
-            Job::SavePage(_) => {}
-            Job::DropPage(title, index) => self.files.remove_page(title, index),
-            Job::FindPage(title, index, link) => {
-                self.report(Done::Page(self.files.read_page(title, index), link))
+            StorageJob::Load(block) => self.report(StorageEvent::Loaded(block, self.load(block))),
+            StorageJob::SavePage(page) if self.uses_disk => self.files.write_page(&page),
+            StorageJob::SavePage(_) => {}
+            StorageJob::DropPage(title, index) => self.files.remove_page(title, index),
+            StorageJob::FindPage(title, index, link) => {
+                self.report(StorageEvent::Page(self.files.read_page(title, index), link))
             }
-            Job::DropTitle(title) => self.files.remove_title(title),
-            Job::Adopt(output) => {
-                self.newest.replace(output.clone()).inspect(|older| older.close());
-                self.outputs.insert(output.head.id(), output);
-            }
-            Job::Release(title) => drop(self.outputs.remove(&title)),
+            StorageJob::DropTitle(title) => self.files.remove_title(title),
         }
     }
 
@@ -124,10 +136,10 @@ impl Worker {
                 > MEMORY_BYTES
                 && let Some((oldest, _)) = self.in_memory.pop_front()
             {
-                self.report(Done::Lost(oldest));
+                self.report(StorageEvent::Lost(oldest));
             }
         }
-        self.report(Done::Written { bytes, on_disk });
+        self.report(StorageEvent::Written { bytes, on_disk });
     }
 
     fn load(&self, block: BlockRef) -> Option<Block> {
@@ -161,7 +173,7 @@ impl Worker {
         written.is_ok()
     }
 
-    fn report(&self, done: Done) {
+    fn report(&self, done: StorageEvent) {
         self.results.send(done).ok();
     }
 }

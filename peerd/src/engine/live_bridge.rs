@@ -1,28 +1,28 @@
-//! Carries live packets between the state machine and the tasks that feed and play broadcasts.
+//! Carries live packets between the node and the tasks that feed and play broadcasts.
 
 use std::collections::HashMap;
 
 use tokio::sync::{mpsc, oneshot, watch};
-use tributary_control::{
-    Peer,
-    live::{Broadcast, GenerationFlags, LiveEvent},
-};
-use tributary_wire::{Identity, Rate, Time};
+use tributary_control::live::{Broadcast, GenerationFlags, LiveEvent};
+use tributary_control::{Input, LiveCommand};
+use tributary_daemon::driver::Driver;
+use tributary_wire::{Identity, Rate};
 
+use crate::handle::Unavailable;
 use crate::live::{Refusal, TsChunk};
 
 /// Generations that may wait for the gateway: all since the last key frame, and more.
 const QUEUED_TS_CHUNKS: usize = 256;
 
-pub(crate) type Tuning = oneshot::Sender<Result<mpsc::Receiver<TsChunk>, Refusal>>;
+pub(crate) type SubscribeReply = oneshot::Sender<Result<mpsc::Receiver<TsChunk>, Refusal>>;
 
 /// What the network task is asked to do about broadcasts.
 pub(crate) enum LiveRequest {
-    Tune(String, Tuning),
+    Subscribe(String, SubscribeReply),
     Broadcast(Broadcast, Feedback),
     Write(bytes::Bytes, GenerationFlags),
     /// The rate of a better rendition than the one on air.
-    Ambition(Option<Rate>),
+    ProbeFor(Option<Rate>),
 }
 
 /// What a broadcaster hears back.
@@ -40,7 +40,7 @@ pub(super) struct LiveBridge {
 }
 
 enum Listener {
-    Tuning(Tuning),
+    Waiting(SubscribeReply),
     /// With whether the last chunk found no room.
     Playing(mpsc::Sender<TsChunk>, bool),
 }
@@ -50,42 +50,43 @@ impl LiveBridge {
         Self { identity, is_helper, feedback: None, listeners: HashMap::new() }
     }
 
-    pub(super) fn handle(&mut self, now: Time, request: LiveRequest, peer: &mut Peer) {
-        match request {
-            LiveRequest::Tune(_, reply) if self.is_helper => {
-                let cause = crate::handle::Unavailable::Helper.to_string();
-                reply.send(Err(Refusal::Unavailable(cause))).ok();
+    pub(super) fn handle(&mut self, request: LiveRequest) -> Option<LiveCommand> {
+        Some(match request {
+            LiveRequest::Subscribe(_, reply) if self.is_helper => {
+                reply.send(Err(Refusal::Unavailable(Unavailable::Helper.to_string()))).ok();
+                return None;
             }
-            LiveRequest::Tune(name, reply) => {
-                peer.subscribe(now, &name);
-                self.listeners.insert(name, Listener::Tuning(reply));
+            LiveRequest::Subscribe(name, reply) => {
+                self.listeners.insert(name.clone(), Listener::Waiting(reply));
+                LiveCommand::Subscribe(name)
             }
             LiveRequest::Broadcast(broadcast, feedback) => {
-                peer.broadcast(now, broadcast, self.identity.clone());
                 self.feedback = Some(feedback);
+                LiveCommand::Broadcast(broadcast, self.identity.clone().into())
             }
-            LiveRequest::Write(packets, marks) => peer.write_live(now, &packets, marks),
-            LiveRequest::Ambition(rate) => peer.set_probe_rate(rate),
+            LiveRequest::Write(packets, flags) => LiveCommand::Write(packets, flags),
+            LiveRequest::ProbeFor(rate) => LiveCommand::ProbeFor(rate),
+        })
+    }
+
+    /// Hands an event on to the broadcaster, or to the broadcast's players.
+    pub(super) fn deliver(&mut self, name: String, event: LiveEvent) {
+        if let (LiveEvent::OnAir | LiveEvent::Taken, Some(feedback)) = (&event, &self.feedback) {
+            feedback.accepted.try_send(event == LiveEvent::OnAir).ok();
+        } else if let Some(listener) = self.listeners.remove(&name) {
+            self.listeners.extend(listener.hear(event).map(|listener| (name, listener)));
         }
     }
 
-    /// Hands on what the machine has for players and the broadcaster.
-    pub(super) fn deliver(&mut self, now: Time, peer: &mut Peer) {
-        while let Some((name, event)) = peer.poll_live() {
-            if let (LiveEvent::OnAir | LiveEvent::Taken, Some(feedback)) = (&event, &self.feedback)
-            {
-                feedback.accepted.try_send(event == LiveEvent::OnAir).ok();
-            } else if let Some(listener) = self.listeners.remove(&name) {
-                self.listeners.extend(listener.hear(event).map(|listener| (name, listener)));
-            }
-        }
+    /// Tells the node of players that have gone, and the broadcaster its allowed rate.
+    pub(super) fn tend(&mut self, driver: &mut Driver) {
         let gone = self.listeners.extract_if(|_, listener| match listener {
-            Listener::Tuning(reply) => reply.is_closed(),
-            Listener::Playing(ts_chunks, _) => ts_chunks.is_closed(),
+            Listener::Waiting(reply) => reply.is_closed(),
+            Listener::Playing(chunks, _) => chunks.is_closed(),
         });
-        gone.for_each(|(name, _)| peer.unsubscribe(now, &name));
-        if let Some(feedback) = &self.feedback {
-            feedback.allowed.send_replace(peer.allowed_rate(now));
+        gone.for_each(|(name, _)| driver.handle_input(Input::Live(LiveCommand::Unsubscribe(name))));
+        if let Some((feedback, peer)) = self.feedback.as_ref().zip(driver.node().as_peer()) {
+            feedback.allowed.send_replace(peer.allowed_rate(driver.now()));
         }
     }
 }
@@ -93,7 +94,7 @@ impl LiveBridge {
 impl Listener {
     fn hear(self, event: LiveEvent) -> Option<Self> {
         let refusal = match (self, event) {
-            (Self::Tuning(reply), LiveEvent::Tuned) => {
+            (Self::Waiting(reply), LiveEvent::Tuned) => {
                 let (ts_chunks, receiver) = mpsc::channel(QUEUED_TS_CHUNKS);
                 reply.send(Ok(receiver)).ok();
                 return Some(Self::Playing(ts_chunks, false));
@@ -108,8 +109,8 @@ impl Listener {
                 return Some(Self::Playing(ts_chunks, is_unsent));
             }
             (Self::Playing(..), LiveEvent::Ended | LiveEvent::NotOnAir) => return None,
-            (Self::Tuning(reply), LiveEvent::NotOnAir) => (reply, Refusal::Unknown),
-            (Self::Tuning(reply), LiveEvent::Ended) => {
+            (Self::Waiting(reply), LiveEvent::NotOnAir) => (reply, Refusal::Unknown),
+            (Self::Waiting(reply), LiveEvent::Ended) => {
                 let cause = "the broadcast cannot be reached: check that the tracker and the \
                              source are running, and that UDP gets through";
                 (reply, Refusal::Unavailable(cause.into()))

@@ -1,317 +1,202 @@
-//! The peer's network task: it drives the state machine with sockets, real symbols and a disk.
+//! The peer's network task: it drives a node, and connects that to the disk and to players.
 
-mod batch;
-mod blocks;
-mod feeds;
-mod gathering;
 mod live_bridge;
-mod vitals;
 
-use std::{
-    collections::{HashMap, VecDeque},
-    sync::Arc,
-    time::Instant,
-};
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Instant;
 
 use tokio::sync::oneshot;
-use tributary_control::{Action, BlockRef, Peer, PeerConfig};
-use tributary_daemon::{
-    clock::Clock,
-    data_dir::{DataDir, random_bytes},
-    member::{Event, Member, Refused},
-    shelf::{Shelf, SymbolOutlet},
+use tributary_control::{
+    Input, Output, PeerConfig, Playhead, ReaderCommand, ReaderData, ReaderId, Refused, RoleConfig,
+    SessionEvent, StorageEvent,
 };
-use tributary_wire::{Hash, Time, TitleId, peer::HaveRange, tracker::FromTracker};
+use tributary_daemon::credentials::Credentials;
+use tributary_daemon::data_dir::DataDir;
+use tributary_daemon::driver::Driver;
+use tributary_transport::Endpoint;
+use tributary_wire::peer::HaveRange;
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{Time, TitleId};
 
+use self::live_bridge::LiveBridge;
 pub(crate) use self::live_bridge::{Feedback, LiveRequest};
-use self::{
-    batch::Batch, feeds::Feeds, gathering::Gathering, live_bridge::LiveBridge, vitals::Logbook,
-};
-use crate::{
-    cache::{Cache, Done, Job, Output},
-    handle::{Request, Requests, Session},
-    status::Report,
-};
+use crate::cache::{self, Cache, Job};
+use crate::handle::{Reply, Request, Requests, Session};
+use crate::status::Report;
 
-/// Enough for the blocks that readers and neighbours are taking at one moment.
-const SHELF_BYTES: usize = 5 << 20;
 /// The files of a folder that `get` goes on serving.
 const MAX_ADOPTED: usize = 1024;
 
 pub(crate) struct Engine {
-    member: Member,
-    clock: Clock,
-    peer: Peer,
-    batch: Batch,
-    gathering: Gathering,
-    shelf: Shelf,
-    cache: Cache,
+    pub(crate) driver: Driver,
+    clients: Clients,
     /// Titles that are kept in files of their own, oldest first.
     adopted: VecDeque<TitleId>,
-    feeds: Feeds,
-    live_bridge: LiveBridge,
-    logbook: Logbook,
+    /// The name under which each reader's player reports.
+    players: HashMap<ReaderId, String>,
+    next_explanation: Time,
+}
+
+/// Those that the node's outputs are for.
+struct Clients {
+    cache: Cache,
+    live: LiveBridge,
     requests: Requests,
+    /// Readers that wait for more.
+    readers: HashMap<ReaderId, Reply<ReaderData>>,
     /// Questions to the tracker, by their number.
     questions: HashMap<u32, oneshot::Sender<FromTracker>>,
     has_lost_tracker: bool,
-    next_explanation: Time,
 }
 
 impl Engine {
     pub(crate) fn new(
-        member: Member,
+        endpoint: Endpoint,
+        credentials: Credentials,
         data: &DataDir,
         mut config: PeerConfig,
         requests: Requests,
     ) -> Self {
-        let clock = Clock::start();
         let (cache, found) = Cache::open(data.path(), config.helper, config.storage);
         config.storage = cache.capacity();
-        let feeds = Feeds::new(&config);
-        let live_bridge = LiveBridge::new(data.identity(), config.helper);
-        let mut peer = Peer::new(
-            clock.now(),
-            data.identity().id(),
-            config,
-            u64::from_le_bytes(random_bytes()),
-        );
-        // They come oldest first, and the machine keeps longest what it heard of last.
-        for ((head, runs), order) in found.into_iter().zip(0..) {
-            peer.restore(Time(order), head, &runs);
-        }
-        let (gathering, shelf) = (Gathering::default(), Shelf::new(SHELF_BYTES));
-        Self {
-            member,
-            clock,
-            peer,
-            batch: Batch::default(),
-            gathering,
-            shelf,
-            cache,
-            adopted: VecDeque::new(),
-            feeds,
-            live_bridge,
-            logbook: Logbook::default(),
-            requests,
-            questions: HashMap::new(),
-            has_lost_tracker: false,
-            next_explanation: Time::ZERO,
-        }
+        let live = LiveBridge::new(data.identity(), config.helper);
+        let mut driver =
+            Driver::new(endpoint, data.identity().id(), credentials, RoleConfig::Peer(config));
+        driver.handle_input(Input::Storage(StorageEvent::Found(found)));
+        let (readers, questions, adopted, players) = Default::default();
+        let clients =
+            Clients { cache, live, requests, readers, questions, has_lost_tracker: false };
+        Self { driver, clients, adopted, players, next_explanation: Time::ZERO }
     }
 
     /// Runs until the tracker refuses the ticket, or the future is dropped.
     pub(crate) async fn run(&mut self) -> Refused {
         loop {
-            self.act();
-            tokio::select! {
-                () = self.member.wait(self.clock.instant(self.peer.deadline())) => {}
-                Some(request) = self.requests.queue.recv() => self.handle_request(request),
-                Some(done) = self.cache.next() => self.handle_disk(done),
+            if let Err(refusal) = self.driver.drive(|output| self.clients.carry_out(output)) {
+                return refusal;
             }
-            let now = self.clock.now();
-            loop {
-                match self.member.poll_event() {
-                    Ok(Some(event)) => self.handle_event(now, event),
-                    Ok(None) => break self.gather_batch(now),
-                    Err(refusal) => return refusal,
-                }
+            self.clients.live.tend(&mut self.driver);
+            self.explain_waiting();
+            tokio::select! {
+                () = self.driver.wait(None) => {}
+                Some(request) = self.clients.requests.queue.recv() => self.handle_request(request),
+                Some(event) = self.clients.cache.next() => self.driver.handle_input(Input::Storage(event)),
             }
         }
     }
 
     /// Tells the neighbours, and gives the disk a moment to catch up.
     pub(crate) async fn stop(mut self) {
-        self.member.leave();
-        self.cache.close().await;
-    }
-
-    fn handle_event(&mut self, now: Time, event: Event) {
-        // A message such as `Drained` speaks of the symbols before it.
-        if !matches!(event, Event::Datagram(..)) {
-            self.gather_batch(now);
-        }
-        match event {
-            Event::Joined => {
-                let session = if self.has_lost_tracker {
-                    Session::Rejoined(Instant::now())
-                } else {
-                    Session::First
-                };
-                self.requests.joined.send_replace(session);
-                self.peer.handle_joined(now);
-            }
-            Event::TrackerLost => {
-                self.has_lost_tracker = true;
-                self.requests.joined.send_replace(Session::Away);
-                self.questions.clear();
-            }
-
-            Event::Tracker(FromTracker::Found(found)) => self.answer(found.request, found.into()),
-            Event::Tracker(FromTracker::Listed(listed)) => {
-                self.answer(listed.request, listed.into())
-            }
-            Event::Tracker(FromTracker::Guide(guide)) => self.answer(guide.request, guide.into()),
-            Event::Tracker(FromTracker::RollCall(_)) => {
-                self.member.tell(self.logbook.turn(now, &self.peer.status(), self.feeds.len()))
-            }
-            Event::Tracker(message) => {
-                self.peer.handle_tracker(now, message);
-                self.explain_waiting();
-            }
-            Event::Connected { link, peer, kind, round_trip } => {
-                self.peer.handle_connected(now, link, peer, kind, round_trip)
-            }
-            Event::Disconnected(link) => self.peer.handle_disconnected(now, link),
-            Event::DialFailed(peer, kind) => self.peer.handle_dial_failed(now, peer, kind),
-            Event::Message(link, message) => self.peer.handle_message(now, link, message),
-            Event::Datagram(link, datagram) => self.handle_datagram(now, link, datagram),
-        }
+        self.driver.leave();
+        self.clients.cache.close().await;
     }
 
     fn handle_request(&mut self, request: Request) {
-        let now = self.clock.now();
         match request {
             Request::Tracker(number, question, reply) => {
-                self.questions.retain(|_, reply| !reply.is_closed());
-                self.questions.insert(number, reply);
-                self.member.tell(question);
+                self.clients.questions.retain(|_, reply| !reply.is_closed());
+                self.clients.questions.insert(number, reply);
+                self.driver.handle_input(Input::Tell(question));
             }
-            Request::Open(reader, read) => {
-                if self.feeds.open(reader, &read) {
-                    self.peer.open_reader(now, reader, &read);
+            Request::Reader(reader, command) => {
+                if matches!(command, ReaderCommand::Close) {
+                    self.clients.readers.remove(&reader);
+                    self.players.remove(&reader);
                 }
+                self.driver.handle_input(Input::Reader(reader, command));
             }
-            Request::Survey(reader, read) => {
-                if self.feeds.open(reader, &read) {
-                    self.peer.open_manifest_reader(now, reader, &read);
-                }
+            Request::Next(reader, unit, reply) => {
+                self.clients.readers.insert(reader, reply);
+                self.driver.handle_input(Input::Reader(reader, ReaderCommand::Next(unit)));
             }
-            Request::Adopt(runs, output) => self.adopt(now, &runs, output),
-            Request::Next(reader, reply) => self.feeds.ask(reader, reply),
-            Request::Close(reader) => self.feeds.close(now, reader, &mut self.peer),
-            Request::Assign(reader, player) => self.feeds.assign(reader, player),
-            Request::Playhead(player, playhead, reply) => {
-                reply.send(self.feeds.follow(now, &player, playhead, &mut self.peer)).ok();
+            Request::Assign(reader, player) => drop(self.players.insert(reader, player)),
+            Request::Playhead(player, at, reply) => drop(reply.send(self.follow(&player, at))),
+            Request::Adopt(runs, output) => self.adopt(runs, output),
+            Request::Live(request) => {
+                let command = self.clients.live.handle(request);
+                command.into_iter().for_each(|it| self.driver.handle_input(Input::Live(it)));
             }
-            Request::Live(request) => self.live_bridge.handle(now, request, &mut self.peer),
-            Request::Status(reply) => {
-                let (tracker_connected, sent_on_wire) =
-                    (self.member.is_joined(), self.member.wire_total());
-                reply
-                    .send(Report {
-                        peer: self.peer.status(),
-                        tracker_connected,
-                        sent_on_wire,
-                        readers: self.feeds.len(),
-                    })
-                    .ok();
-            }
+            Request::Status(reply) => drop(self.report().map(|report| reply.send(report))),
         }
     }
 
+    /// Sets the clocks of a player's readers, and returns how many there are.
+    fn follow(&mut self, player: &str, at: Playhead) -> usize {
+        let open = self.driver.node().as_peer().into_iter().flat_map(|peer| peer.readers());
+        let own: Vec<_> =
+            open.filter(|id| self.players.get(id).is_some_and(|it| it == player)).collect();
+        own.iter().for_each(|&id| {
+            self.driver.handle_input(Input::Reader(id, ReaderCommand::Playhead(at)))
+        });
+        own.len()
+    }
+
     /// A second file of the same title is filled from the first.
-    fn adopt(&mut self, now: Time, runs: &[HaveRange], output: Arc<Output>) {
-        if self.adopted.contains(&output.head.id()) {
+    fn adopt(&mut self, runs: Vec<HaveRange>, output: Arc<cache::Output>) {
+        let head = output.head;
+        if self.adopted.contains(&head.id()) {
             return;
         }
         if self.adopted.len() == MAX_ADOPTED
             && let Some(oldest) = self.adopted.pop_front()
         {
-            self.peer.release_file(now, oldest);
-            self.cache.start(Job::Release(oldest));
+            self.driver.handle_input(Input::Storage(StorageEvent::Released(oldest)));
+            self.clients.cache.start(Job::Release(oldest));
         }
-        self.adopted.push_back(output.head.id());
-        self.peer.adopt_file(now, output.head, runs);
-        self.cache.start(Job::Adopt(output));
+        self.adopted.push_back(head.id());
+        self.clients.cache.start(Job::Adopt(output));
+        self.driver.handle_input(Input::Storage(StorageEvent::Adopted(head, runs)));
     }
 
-    fn handle_disk(&mut self, done: Done) {
-        match done {
-            Done::Loaded(name, block) => self.shelf.loaded(name, block),
-            Done::Written { on_disk, .. } => self.peer.handle_disk(self.clock.now(), on_disk),
-            Done::Lost(name) => {
-                self.shelf.invalidate(name);
-                self.peer.handle_lost(self.clock.now(), name);
-            }
-            Done::Page(Some(page), Some(link)) => self.member.send(link, &page.into()),
-            Done::Page(Some(page), None) => self.peer.handle_page(self.clock.now(), Arc::new(page)),
-            Done::Page(None, _) => {}
-        }
+    fn report(&self) -> Option<Report> {
+        let peer = self.driver.node().as_peer()?;
+        Some(Report {
+            peer: peer.status(),
+            tracker_connected: self.driver.is_joined(),
+            sent_on_wire: self.driver.wire_total(),
+            readers: peer.readers().len(),
+        })
     }
 
     /// Tells whoever reads the log why playback is slow, at most once a minute.
     fn explain_waiting(&mut self) {
-        let now = self.clock.now();
-        if let Some(goal) = self.peer.waiting_for().filter(|_| now >= self.next_explanation) {
+        let goal = self.driver.node().as_peer().and_then(|peer| peer.waiting_for());
+        if let Some(goal) = goal.filter(|_| self.driver.now() >= self.next_explanation) {
             tracing::warn!("playback is waiting for {goal}");
-            self.next_explanation = now.plus_seconds(60.0);
+            self.next_explanation = self.driver.now().plus_seconds(60.0);
         }
     }
+}
 
-    fn answer(&mut self, number: u32, answer: FromTracker) {
-        if let Some(reply) = self.questions.remove(&number) {
-            reply.send(answer).ok();
-        }
-    }
-
-    fn act(&mut self) {
-        while let Some(block) = self.shelf.poll_lost() {
-            self.peer.handle_lost(self.clock.now(), block);
-        }
-        self.take_actions();
-        // A reader that outran the disk would pile its blocks up in memory.
-        if self.cache.keeps_up() {
-            self.feeds.deliver(self.clock.now(), &mut self.shelf, &mut self.cache, &mut self.peer);
-        }
-        // Sending first what acknowledgements have made room for shows which links can take more.
-        self.member.flush();
-        let wire_total = self.member.wire_total();
-        self.peer.poll(
-            self.clock.now(),
-            wire_total,
-            &mut SymbolOutlet { shelf: &mut self.shelf, member: &mut self.member },
-        );
-        self.live_bridge.deliver(self.clock.now(), &mut self.peer);
-        self.take_actions();
-        while let Some(block) = self.shelf.poll_load() {
-            self.cache.start(Job::Load(block));
-        }
-        self.member.flush();
-    }
-
-    fn take_actions(&mut self) {
-        // What one block pushes out of the cache must go before the next one is written.
-        let mut finishing = VecDeque::new();
-        loop {
-            while let Some(action) = self.peer.poll_action() {
-                self.take(action, &mut finishing);
+impl Clients {
+    fn carry_out(&mut self, output: Output) -> Option<Input> {
+        match output {
+            Output::Storage(job) => self.cache.start(Job::Node(job)),
+            Output::Reader(reader, data) => {
+                drop(self.readers.remove(&reader)?.send(data.map_err(Into::into)))
             }
-            let Some((block, hash)) = finishing.pop_front() else { return };
-            self.finish(block, hash);
-        }
-    }
-
-    fn take(&mut self, action: Action, finishing: &mut VecDeque<(BlockRef, Hash)>) {
-        match action {
-            Action::Send(link, message) => self.member.send(link, &message),
-            Action::Tell(message) => self.member.tell(message),
-            Action::Dial(contact) => self.member.dial(contact),
-            Action::Close(link, why) => self.member.dismiss(link, why),
-            Action::Finish(block, hash) => finishing.push_back((block, hash)),
-            Action::Abandon(block) => self.gathering.abandon(block),
-            Action::Deepen(block, ids) => self.deepen(block, ids.start),
-            Action::Trim(block, depth) => {
-                self.shelf.invalidate(block);
-                self.cache.start(Job::Trim(block, depth));
+            Output::Live(name, event) => self.live.deliver(name, event),
+            Output::Session(SessionEvent::Joined { .. }) => {
+                let rejoined = self.has_lost_tracker.then(|| Session::Rejoined(Instant::now()));
+                self.requests.joined.send_replace(rejoined.unwrap_or(Session::First));
             }
-            Action::SavePage(page) => self.cache.start(Job::SavePage(page)),
-            Action::DropPage(title, index) => self.cache.start(Job::DropPage(title, index)),
-            Action::FindPage(title, index, link) => {
-                self.cache.start(Job::FindPage(title, index, link))
+            Output::Session(SessionEvent::TrackerLost) => {
+                self.has_lost_tracker = true;
+                self.requests.joined.send_replace(Session::Away);
+                self.questions.clear();
             }
-            Action::DropTitle(title) => self.cache.start(Job::DropTitle(title)),
-            Action::Starve(reader) => self.feeds.starve(reader),
+            Output::Session(SessionEvent::Tracker(answer)) => {
+                let number = match &answer {
+                    FromTracker::Found(found) => found.request,
+                    FromTracker::Listed(listed) => listed.request,
+                    FromTracker::Guide(streams) => streams.request,
+                    _ => return None,
+                };
+                self.questions.remove(&number)?.send(answer).ok();
+            }
+            _ => {}
         }
+        None
     }
 }

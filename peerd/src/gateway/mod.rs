@@ -6,20 +6,16 @@ mod playhead;
 mod range;
 mod watch;
 
-use axum::{
-    Json, Router,
-    extract::{Query, State},
-    http::StatusCode,
-    response::{IntoResponse, Response},
-    routing::{get, post},
-};
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
 use serde::Serialize;
 use tributary_daemon::http::{self, ListedTitle, Page, TITLES_PER_PAGE, TitlesQuery};
 
-use crate::{
-    DEFAULTS,
-    handle::{Handle, Unavailable},
-};
+use crate::DEFAULTS;
+use crate::handle::{Handle, Unavailable};
 
 const PAGE: Page = tributary_daemon::page!(
     "src/page",

@@ -2,7 +2,9 @@
 //!
 //! It needs no token. The name is the player's own secret, and reaches only its own readers.
 
-use axum::{Json, extract::State, http::StatusCode};
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use tributary_control::{PlayerState, Playhead};
 

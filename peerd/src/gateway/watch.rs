@@ -1,20 +1,16 @@
 //! `GET` and `HEAD /watch/PATH`.
 
-use axum::{
-    body::Body,
-    extract::State,
-    http::{HeaderMap, Method, StatusCode, Uri, header},
-    response::{IntoResponse, Response},
-};
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use percent_encoding::percent_decode_str;
 use tributary_control::ReadMode;
 
-use super::{
-    conditions::{self, Verdict},
-    content_type, playhead,
-    range::{self, Selection},
-};
+use super::conditions::{self, Verdict};
+use super::range::{self, Selection};
+use super::{content_type, playhead};
 use crate::handle::{Handle, Reader, Unavailable};
 
 pub(super) const SPEEDS: std::ops::RangeInclusive<f64> = 0.1..=16.0;

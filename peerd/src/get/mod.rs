@@ -6,18 +6,19 @@ mod selection;
 mod space;
 mod transfer;
 
-use std::{fs, path::Path};
+use std::fs;
+use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use tributary_daemon::process::{Shutdown, say};
 use tributary_wire::CatalogueEntry;
 
-use self::{selection::Selection, space::Need, transfer::Transfer};
-use crate::{
-    handle::{Handle, Unavailable},
-    settings::Download,
-};
+use self::selection::Selection;
+use self::space::Need;
+use self::transfer::Transfer;
+use crate::handle::{Handle, Unavailable};
+use crate::settings::Download;
 
 const BAR: &str =
     "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes} {decimal_bytes_per_sec} {eta}";

@@ -3,13 +3,11 @@
 //! Nothing records how far it has come. A later run checks its blocks against the manifest, so it
 //! does not matter what a crash left in it.
 
-use std::{
-    fs::{self, File, Metadata, TryLockError},
-    io,
-    path::{Path, PathBuf},
-    thread::{self, JoinHandle},
-    time::{Duration, Instant},
-};
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use tributary_wire::{CatalogueEntry, Hash};
 

@@ -1,20 +1,17 @@
 //! What a path on the command line names in the library, and where each of its files goes.
 
-use std::{
-    path::{Component, Path, PathBuf},
-    time::Duration,
-    vec,
-};
+use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
+use std::vec;
 
 use anyhow::{bail, ensure};
 use tokio::time::sleep;
-use tributary_wire::{CatalogueEntry, MAX_PATH_BYTES, tracker::MAX_LISTINGS};
+use tributary_wire::tracker::MAX_LISTINGS;
+use tributary_wire::{CatalogueEntry, MAX_PATH_BYTES};
 
 use super::shown;
-use crate::{
-    handle::{Handle, Unavailable},
-    settings::Download,
-};
+use crate::handle::{Handle, Unavailable};
+use crate::settings::Download;
 
 /// A media server that was started at the same moment is given a few seconds to list the title.
 const LOOK_UPS: usize = 12;

@@ -3,12 +3,10 @@
 //! A whole title's file is where its blocks are kept and served from. A segment's blocks straddle
 //! files, so it is small enough to be copied from the cache, and is not resumed.
 
-use std::{
-    fs::{self, File},
-    io::{self, Read, Write},
-    path::Path,
-    sync::Arc,
-};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
@@ -16,8 +14,10 @@ use tokio::task::spawn_blocking;
 use tributary_control::ReadMode;
 use tributary_wire::{CatalogueEntry, Hash, Size};
 
-use super::{partial::Partial, shown, unwritable};
-use crate::{cache::Output, handle::Handle};
+use super::partial::Partial;
+use super::{shown, unwritable};
+use crate::cache::Output;
+use crate::handle::Handle;
 
 pub(super) struct Transfer<'a> {
     pub(super) listing: &'a CatalogueEntry,
@@ -32,7 +32,7 @@ impl Transfer<'_> {
         let mut file = File::open(self.path).with_context(|| unreadable(self.path))?;
         if !self.listing.is_segment() {
             let output = Arc::new(Output::new(self.listing.head, self.path, file));
-            let is_identical = self.survey(&output, self.listing.bytes, true).await?;
+            let is_identical = self.read_manifest(&output, self.listing.bytes, true).await?;
             if is_identical {
                 self.handle.adopt(output.runs(), output);
             }
@@ -78,7 +78,7 @@ impl Transfer<'_> {
     async fn fill(&self, mut partial: Partial, output: &Arc<Output>) -> anyhow::Result<Partial> {
         let (head, start) = (output.head, self.bar.position());
         let left_behind = partial.file.metadata().with_context(|| unreadable(&partial.path))?.len();
-        self.survey(output, left_behind, false).await?;
+        self.read_manifest(output, left_behind, false).await?;
         let runs = output.runs();
         let kept = runs.iter().map(|run| head.span(run.end).start - head.span(run.start).start);
         if let kept @ 1.. = kept.sum() {
@@ -126,13 +126,13 @@ impl Transfer<'_> {
     }
 
     /// Checks the first `bytes` of a file against the manifest, and says whether all were sound.
-    async fn survey(
+    async fn read_manifest(
         &self,
         output: &Arc<Output>,
         bytes: u64,
         stops_at_a_flaw: bool,
     ) -> anyhow::Result<bool> {
-        let (mut survey, mut is_sound) = (self.handle.survey(output.head, bytes), true);
+        let (mut survey, mut is_sound) = (self.handle.read_manifest(output.head, bytes), true);
         while (is_sound || !stops_at_a_flaw)
             && let Some(page) = survey.next().await?
         {

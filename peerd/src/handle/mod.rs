@@ -2,38 +2,28 @@
 
 mod reader;
 
-use std::{
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
-    },
-    time::{Duration, Instant},
-};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use dashmap::DashMap;
-use tokio::{
-    sync::{mpsc, oneshot, watch},
-    time::timeout,
-};
-use tributary_control::{Playhead, Read, ReaderId};
-use tributary_daemon::rate_limit::RateLimit;
-use tributary_wire::{
-    CatalogueEntry, MAX_PATH_BYTES, ManifestPage, PeerId,
-    live::is_valid_name,
-    peer::HaveRange,
-    stats::ListStreams,
-    tracker::{FromTracker, List, Lookup, MAX_LISTINGS, ToTracker},
-};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::timeout;
+use tributary_control::{Playhead, ReadError, ReadUnit, ReaderCommand, ReaderData, ReaderId};
+use tributary_daemon::clock::Clock;
+use tributary_wire::live::is_valid_name;
+use tributary_wire::peer::HaveRange;
+use tributary_wire::stats::ListStreams;
+use tributary_wire::tracker::{FromTracker, List, Lookup, MAX_LISTINGS, ToTracker};
+use tributary_wire::{CatalogueEntry, MAX_PATH_BYTES, PeerId, TokenBucket};
 use unicode_normalization::UnicodeNormalization;
 
 pub(crate) use self::reader::Reader;
-use crate::{
-    cache::Output,
-    engine::LiveRequest,
-    live::{Refusal, StreamSource, TsChunk},
-    status::Report,
-};
+use crate::cache::Output;
+use crate::engine::LiveRequest;
+use crate::live::{Refusal, StreamSource, TsChunk};
+use crate::status::Report;
 
 /// How long a request waits for the tracker: less if a remembered answer would do.
 const TRACKER_PATIENCE: Duration = Duration::from_secs(5);
@@ -43,7 +33,7 @@ const REPUBLISHING: Duration = Duration::from_secs(15);
 /// Listings that are remembered for when the tracker is away.
 const MAX_REMEMBERED: usize = 4096;
 /// Questions to the tracker, each second and at once. It turns out a peer that asks twice that.
-const QUESTIONS: (u32, u32) = (1000, 10_000);
+const QUESTIONS: (f64, f64) = (1000.0, 10_000.0);
 const QUESTION_PAUSE: Duration = Duration::from_millis(20);
 
 /// Why a title cannot be read.
@@ -67,23 +57,24 @@ pub(crate) enum Unavailable {
     Stopping,
 }
 
-pub(crate) type Reply<T> = oneshot::Sender<Result<T, Unavailable>>;
-
-/// What a reader asks for next.
-pub(crate) enum Asking {
-    Bytes(Reply<Bytes>),
-    /// How many of its next bytes have been fetched, which it then passes over.
-    Passage(Reply<u64>),
-    Page(Reply<Arc<ManifestPage>>),
+impl From<ReadError> for Unavailable {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Helper => Self::Helper,
+            ReadError::Busy(limit) => Self::Busy(limit),
+            ReadError::NoSource => Self::NoSource,
+            ReadError::Closed => Self::Stopping,
+        }
+    }
 }
+
+pub(crate) type Reply<T> = oneshot::Sender<Result<T, Unavailable>>;
 
 /// What the network task is asked to do. Each asker waits for its answer, which bounds the queue.
 pub(crate) enum Request {
     Tracker(u32, ToTracker, oneshot::Sender<FromTracker>),
-    Open(ReaderId, Read),
-    Survey(ReaderId, Read),
-    Next(ReaderId, Asking),
-    Close(ReaderId),
+    Reader(ReaderId, ReaderCommand),
+    Next(ReaderId, ReadUnit, Reply<ReaderData>),
     /// Says which player a reader feeds.
     Assign(ReaderId, String),
     /// The answer is how many readers feed that player.
@@ -116,7 +107,8 @@ struct Shared {
     requests: mpsc::UnboundedSender<Request>,
     joined: watch::Receiver<Session>,
     remembered: DashMap<String, CatalogueEntry>,
-    questions: Mutex<RateLimit>,
+    questions: Mutex<TokenBucket>,
+    clock: Clock,
     next_request: AtomicU32,
     next_reader: AtomicU64,
 }
@@ -126,10 +118,11 @@ impl Handle {
         let ((requests, queue), (joined, is_joined)) =
             (mpsc::unbounded_channel(), watch::channel(Session::Away));
         let (remembered, next_request, next_reader) = Default::default();
-        let questions = Mutex::new(RateLimit::new(QUESTIONS.0, QUESTIONS.1));
+        let questions = Mutex::new(TokenBucket::FULL);
         let shared = Shared {
             tracker,
             questions,
+            clock: Clock::start(),
             requests,
             joined: is_joined,
             remembered,
@@ -269,7 +262,12 @@ impl Handle {
         let asking = async {
             loop {
                 self.joined().await;
-                while self.0.questions.lock().is_ok_and(|mut it| !it.allows(Instant::now())) {
+                while self
+                    .0
+                    .questions
+                    .lock()
+                    .is_ok_and(|mut it| !it.try_take(self.0.clock.now(), QUESTIONS))
+                {
                     tokio::time::sleep(QUESTION_PAUSE).await;
                 }
                 let (number, (reply, answer)) =
@@ -297,7 +295,7 @@ impl StreamSource for Handle {
             return Err(Refusal::Unknown);
         }
         let (reply, answer) = oneshot::channel();
-        self.live(LiveRequest::Tune(name, reply));
+        self.live(LiveRequest::Subscribe(name, reply));
         answer.await.unwrap_or(Err(Refusal::Unavailable(Unavailable::Stopping.to_string())))
     }
 }

@@ -8,8 +8,6 @@ mod samples;
 mod tests;
 mod ts_chunk;
 
-pub(crate) use self::{
-    gateway::{Refusal, StreamSource, routes},
-    ingest::{Ingest, Input, Rendition},
-    ts_chunk::TsChunk,
-};
+pub(crate) use self::gateway::{Refusal, StreamSource, routes};
+pub(crate) use self::ingest::{Ingest, Input, Rendition};
+pub(crate) use self::ts_chunk::TsChunk;

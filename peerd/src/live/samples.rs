@@ -1,9 +1,7 @@
 //! Small made-up transport streams, for tests.
 
-use tributary_media::ts::{
-    packet::{PACKET_BYTES, Packet, SYNC, Stamp, packets},
-    programme::checksum,
-};
+use tributary_media::ts::packet::{PACKET_BYTES, Packet, SYNC, Stamp, packets};
+use tributary_media::ts::programme::checksum;
 
 use super::TsChunk;
 

@@ -1,28 +1,22 @@
 //! Both edges together, over real sockets, with ffmpeg as the encoder and the player.
 
-use std::{
-    collections::BTreeMap,
-    fs,
-    io::Write,
-    net::SocketAddr,
-    path::Path,
-    process::Stdio,
-    sync::{Arc, Mutex},
-};
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Stdio;
+use std::sync::{Arc, Mutex};
 
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpStream, UdpSocket},
-    process::Command,
-    sync::{mpsc, watch},
-};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::process::Command;
+use tokio::sync::{mpsc, watch};
 use tributary_daemon::http;
 use tributary_wire::Rate;
 
-use super::{
-    samples::{Muxer, joined},
-    *,
-};
+use super::samples::{Muxer, joined};
+use super::*;
 
 const SOURCES: &str = "-f lavfi -i testsrc2=s=160x90:r=25 -f lavfi -i sine";
 const CODING: &str = "-c:v libx264 -preset veryfast -g 10 -sc_threshold 0 -c:a aac -b:a 32k";

@@ -38,6 +38,12 @@ impl Block {
         &self.bytes
     }
 
+    /// The id of a share's first symbol; `None` for a whole block.
+    #[doc(hidden)]
+    pub fn first_id(&self) -> Option<u32> {
+        if let Form::Share { first_id } = self.form { Some(first_id) } else { None }
+    }
+
     /// About how much memory it takes.
     pub fn memory(&self) -> usize {
         // An encoder holds the source symbols again, and as many intermediate ones.

@@ -2,7 +2,8 @@
 
 #![allow(clippy::disallowed_methods, reason = "a benchmark reads the clock")]
 
-use std::{collections::BTreeMap, time::Instant};
+use std::collections::BTreeMap;
+use std::time::Instant;
 
 use fastrand::Rng;
 use tributary_control::packing::{Network, Push, Resource, pack};

@@ -1,16 +1,13 @@
-//! What a state machine asks of the world around it.
+//! What a peer or an origin asks of the node around it.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
 
-use tributary_wire::{
-    Hash, ManifestPage, TitleId,
-    peer::PeerMessage,
-    tracker::{Contact, ToTracker},
-};
-
-/// Names a connection to a neighbour. The driver never uses one twice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LinkId(pub u64);
+use tributary_transport::LinkId;
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::tracker::{Contact, ToTracker};
+use tributary_wire::{Hash, ManifestPage, TitleId};
 
 /// Names one reader of a title, such as an HTTP response.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,29 +1,34 @@
-//! Every decision that Tributary makes, as state machines with no I/O.
+//! Every decision that a member of a Tributary swarm makes, as one state machine with no I/O.
 //!
-//! Events and the time go in through `handle_*`; [`Action`]s and the next deadline come out. The
-//! daemons drive these machines with sockets and real symbols, and the simulator drives the same
-//! ones with virtual time and counted symbols.
+//! A `Node` takes inputs and the time, and gives outputs and its next deadline. The daemons drive
+//! it with sockets and real symbols, and the simulator with virtual time and counted ones.
+//! `docs/architecture.md` has the layout. Items that are hidden from this documentation, the node
+//! among them, are internal: any release may change them.
 
 mod action;
 mod compat;
 mod links;
 pub mod live;
+mod node;
 mod origin;
 mod peer;
 pub mod pricing;
 mod push;
+mod session;
 pub mod status;
 mod trees;
 mod uplink;
 mod vod;
 
-pub use action::{Action, BlockRef, DisconnectReason, LinkId, ReaderId};
+pub use action::{Action, BlockRef, DisconnectReason, ReaderId};
 pub use compat::*;
-pub use origin::Origin;
-pub use peer::{Peer, PeerConfig};
+#[doc(hidden)]
+pub use node::*;
+pub use peer::PeerConfig;
 pub use push::{HelperProgress, PlanJob, PlanResult, PreloadStatus, PushStatus, packing};
+#[doc(hidden)]
+pub use session::{Refused, Resolved, SessionConfig, SessionEvent};
+pub use tributary_transport::LinkId;
 pub use uplink::{Burst, DatagramSink, SYMBOL_WIRE_BYTES, TreePacket};
-pub use vod::{
-    fetch::{PlayerState, Playhead, Read, ReadMode, Stalls, VerifyResult},
-    helper::DISK_UTILISATION,
-};
+pub use vod::fetch::{PlayerState, Playhead, Read, ReadMode, Stalls, VerifyResult};
+pub use vod::helper::DISK_UTILISATION;

@@ -5,7 +5,8 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 use tributary_wire::{NodeKind, Number, Price, Rate};
 
-use crate::{Stalls, live::LiveStatus};
+use crate::Stalls;
+use crate::live::LiveStatus;
 
 /// A peer's state, as `/api/status` shows it. Rates are bits per second.
 #[derive(Debug, Clone, Serialize)]

@@ -1,10 +1,8 @@
 //! The folder that holds one daemon's identity and state.
 
-use std::{
-    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
-    io::{self, Read, Write},
-    path::{Path, PathBuf},
-};
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
 
 use tributary_wire::{DecodeError, Identity, from_stored, to_stored};
 

@@ -1,16 +1,20 @@
-//! What Tributary's daemons share: settings, logs, shutdown, HTTP, and membership of a swarm.
+//! What Tributary's daemons share: settings, logs, shutdown, HTTP, and the loop that drives a node.
 
 pub mod clock;
+mod compat;
+pub mod credentials;
 pub mod data_dir;
+#[doc(hidden)]
+pub mod driver;
 pub mod goal_log;
 pub mod http;
 pub mod interfaces;
 mod json_log;
-pub mod member;
 pub mod process;
-pub mod rate_limit;
 pub mod resources;
 pub mod settings;
-pub mod shelf;
 pub mod tcp_probe;
 pub mod text;
+
+#[allow(deprecated)]
+pub use compat::{beacon, footing, member, rate_limit, shelf};

@@ -1,21 +1,17 @@
 //! A daemon's life as a process: settings, logs, signals, standard output and the exit code.
 
-use std::{
-    ffi::OsString,
-    io::{self, IsTerminal, Write},
-    net::SocketAddr,
-    process::ExitCode,
-};
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+use std::net::SocketAddr;
+use std::process::ExitCode;
 
 use anyhow::Context;
 use tokio::sync::watch;
 use tracing::level_filters::LevelFilter;
 
-use crate::{
-    json_log::JsonLines,
-    settings::{self, LogFormat},
-    text::FileError,
-};
+use crate::json_log::JsonLines;
+use crate::settings::{self, LogFormat};
+use crate::text::FileError;
 
 const USAGE_EXIT: u8 = 2;
 

@@ -1,15 +1,16 @@
 //! What every daemon sets up first: its data folder, its UDP endpoint and its HTTP listener.
 
-use std::{
-    io,
-    net::{Ipv4Addr, SocketAddr},
-};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::Context;
 use tokio::net::TcpListener;
 use tributary_transport::Endpoint;
 
-use crate::{data_dir::DataDir, http, process::Shutdown, settings::CommonFlags};
+use crate::data_dir::DataDir;
+use crate::http;
+use crate::process::Shutdown;
+use crate::settings::CommonFlags;
 
 /// What differs between the daemons.
 #[derive(Debug, Clone, Copy)]

@@ -1,13 +1,12 @@
 //! A tracker answers on its port over TCP too, with its key and nothing else. That lets a daemon
 //! tell a network that blocks UDP from a tracker that is down.
 
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
+use std::time::Duration;
 
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
-    time::{sleep, timeout},
-};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
 use tributary_wire::PeerId;
 
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -1,11 +1,10 @@
 //! The catalogue: which title each path is, and who publishes it.
 
-use std::{collections::BTreeMap, ops::Bound};
+use std::collections::BTreeMap;
+use std::ops::Bound;
 
-use tributary_wire::{
-    CatalogueEntry, PeerCertificate, PeerId, Rate, Signed, Time, TitleId,
-    tracker::{MAX_LISTINGS, SignedEntry},
-};
+use tributary_wire::tracker::{MAX_LISTINGS, SignedEntry};
+use tributary_wire::{CatalogueEntry, PeerCertificate, PeerId, Rate, Signed, Time, TitleId};
 
 use super::Violation;
 

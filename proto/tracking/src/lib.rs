@@ -4,6 +4,9 @@
 
 mod catalogue;
 mod cluster;
+mod compat;
+mod location;
+mod membership;
 mod overview;
 mod peer_index;
 mod pools;
@@ -12,29 +15,25 @@ mod pushes;
 mod streams;
 mod swarms;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    net::SocketAddr,
-};
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
 
-use tributary_wire::{
-    Hash, NodeKind, PeerCertificate, PeerId, Role, Signed, Time,
-    pricing::{NO_GOALS, NetworkLocation},
-    push::LinkCapacities,
-    tracker::{Announce, Contact, Found, FromTracker, List, Listed, Lookup, Neighbours, ToTracker},
+use tributary_wire::pricing::{NO_GOALS, NetworkLocation};
+use tributary_wire::push::LinkCapacities;
+use tributary_wire::tracker::{
+    Announce, Contact, Found, FromTracker, List, Listed, Lookup, Neighbours, ToTracker,
 };
+use tributary_wire::{Hash, NodeKind, PeerCertificate, PeerId, Role, Signed, Time};
 
-pub use self::{
-    catalogue::Catalogue,
-    cluster::{BATCH_PERIOD, ClusterEvent, ClusterStatus, PunchRequester, TrackerId},
-    prices::GoalsStatus,
-};
-use self::{
-    cluster::{Cluster, Op},
-    prices::{PriceAggregator, Rounds},
-    streams::Broadcasts,
-    swarms::Swarms,
-};
+pub use self::catalogue::Catalogue;
+pub use self::cluster::{BATCH_PERIOD, ClusterEvent, ClusterStatus, PunchRequester, TrackerId};
+use self::cluster::{Cluster, Op};
+#[doc(hidden)]
+pub use self::membership::{Membership, MembershipOutput, TicketVerdict};
+pub use self::prices::GoalsStatus;
+use self::prices::{PriceAggregator, Rounds};
+use self::streams::Broadcasts;
+use self::swarms::Swarms;
 
 /// Origins that are named for a title. The second is there for when the first fails.
 const ORIGINS_NAMED: usize = 2;
@@ -43,7 +42,7 @@ const ORIGINS_NAMED: usize = 2;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Violation(pub &'static str);
 
-/// Answers admitted daemons. Checking tickets and signing passes is left to the driver.
+/// Answers admitted daemons. Admitting them is left to a `Membership`.
 #[derive(Debug)]
 pub struct Tracker {
     rng: fastrand::Rng,

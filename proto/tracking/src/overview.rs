@@ -1,11 +1,9 @@
 //! What the tracker can show of the swarm: who is where, and what is on air.
 
-use tributary_wire::{
-    PeerId, Rate,
-    pricing::{IspId, NetworkLocation},
-    stats::{ListStreams, MAX_LISTED_STREAMS, StreamList},
-    tracker::Contact,
-};
+use tributary_wire::pricing::{IspId, NetworkLocation};
+use tributary_wire::stats::{ListStreams, MAX_LISTED_STREAMS, StreamList};
+use tributary_wire::tracker::Contact;
+use tributary_wire::{PeerId, Rate};
 
 use super::Tracker;
 

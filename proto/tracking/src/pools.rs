@@ -1,6 +1,7 @@
 //! Pools: the media servers that share one goal for their load, each taking an even part of it.
 
-use tributary_wire::{Hash, NodeKind, PeerId, tracker::Pooled};
+use tributary_wire::tracker::Pooled;
+use tributary_wire::{Hash, NodeKind, PeerId};
 
 use super::Tracker;
 

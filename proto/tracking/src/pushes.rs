@@ -1,12 +1,9 @@
 //! The tracker's side of pushes: it introduces hosts to their lead, and keeps nothing of them.
 
-use tributary_wire::{
-    NodeKind, PeerId, TitleId,
-    push::{
-        JoinPush, LinkCapacities, MAX_LINK_CAPACITIES, Preload, PreloadAck, PushCoordinator,
-        PushMember,
-    },
+use tributary_wire::push::{
+    JoinPush, LinkCapacities, MAX_LINK_CAPACITIES, Preload, PreloadAck, PushCoordinator, PushMember,
 };
+use tributary_wire::{NodeKind, PeerId, TitleId};
 
 use super::Tracker;
 

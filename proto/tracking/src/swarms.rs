@@ -3,9 +3,12 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{NodeKind, PeerId, TitleId, pricing::IspId, tracker::Announce};
+use tributary_wire::pricing::IspId;
+use tributary_wire::tracker::Announce;
+use tributary_wire::{NodeKind, PeerId, TitleId};
 
-use super::{Violation, peer_index::PeerIndex};
+use super::Violation;
+use super::peer_index::PeerIndex;
 
 /// Titles that one peer may announce.
 const MAX_TITLES_PER_PEER: usize = 4096;

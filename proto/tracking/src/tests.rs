@@ -1,8 +1,6 @@
-use tributary_wire::{
-    CatalogueEntry, Hash, Identity, Price, Rate, TitleInfo,
-    pricing::{IspId, Located, PriceUpdate, UsageReport},
-    tracker::{Announce, Indexed, Lookup, Publish},
-};
+use tributary_wire::pricing::{IspId, Located, PriceUpdate, UsageReport};
+use tributary_wire::tracker::{Announce, Indexed, Lookup, Publish};
+use tributary_wire::{CatalogueEntry, Hash, Identity, Price, Rate, TitleInfo};
 
 use super::*;
 

@@ -2,9 +2,7 @@
 
 use std::fmt;
 
-use quinn_proto::{ConnectionError, VarInt};
-
-/// What the side that closes a connection tells the other, as QUIC's application error code.
+/// What the side that closes a connection tells the other, as a number on the wire.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CloseCode {
@@ -22,19 +20,6 @@ pub enum CloseCode {
     Duplicate = 5,
 }
 
-impl CloseCode {
-    pub(crate) fn code(self) -> VarInt {
-        VarInt::from_u32(self as u32)
-    }
-
-    /// A code from a later release reads as [`Farewell::Done`].
-    fn from_code(code: VarInt) -> Self {
-        let known =
-            [Self::Stopping, Self::NotAdmitted, Self::Full, Self::Violation, Self::Duplicate];
-        known.into_iter().find(|known| known.code() == code).unwrap_or(Self::Done)
-    }
-}
-
 /// How a connection ended.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum CloseReason {
@@ -46,21 +31,6 @@ pub enum CloseReason {
     WrongKey,
     /// QUIC or the framing failed.
     Failed(String),
-}
-
-impl From<ConnectionError> for CloseReason {
-    fn from(error: ConnectionError) -> Self {
-        match error {
-            ConnectionError::ApplicationClosed(close) => {
-                // A stranger's words end up in logs, so they stay short and on one line.
-                let words = String::from_utf8_lossy(&close.reason);
-                let words = words.chars().filter(|c| !c.is_control()).take(200).collect();
-                Self::Told(CloseCode::from_code(close.error_code), words)
-            }
-            ConnectionError::TimedOut => Self::Silent,
-            other => Self::Failed(other.to_string()),
-        }
-    }
 }
 
 impl fmt::Display for CloseReason {

@@ -6,3 +6,7 @@
 /// The old name of [`CloseCode`](crate::CloseCode).
 #[deprecated = "renamed to `CloseCode`"]
 pub use crate::CloseCode as Farewell;
+
+/// The old name of [`LinkId`](crate::LinkId).
+#[deprecated = "renamed to `LinkId`"]
+pub use crate::LinkId as ConnectionId;

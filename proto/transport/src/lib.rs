@@ -1,20 +1,20 @@
-//! A QUIC endpoint that carries control messages on one stream each way, and symbols in
-//! datagrams. Only this crate knows quinn.
+//! How nodes reach each other: a trait for links, and QUIC as its implementation.
 //!
-//! One task owns the [`Endpoint`] and all its connections. That lets the scheduler hand over
-//! exactly what may leave now, and count every byte that does.
+//! Without the feature `quic` this crate does no I/O, which is how the state machines use it.
 
 mod close;
 mod compat;
-mod config;
-mod congestion;
-mod connection;
-mod endpoint;
-mod socket;
-mod tls;
+mod link;
+#[cfg(feature = "quic")]
+mod quic;
 
 pub use close::{CloseCode, CloseReason};
 pub use compat::*;
-pub use connection::{ConnectionId, Traffic};
-pub use endpoint::{Endpoint, Event};
-pub use socket::BindError;
+#[doc(hidden)]
+pub use link::{Address, LinkCommand, LinkEvent, LinkState, Links};
+pub use link::{LinkId, Traffic};
+#[cfg(feature = "quic")]
+#[doc(hidden)]
+pub use quic::QuicLinks;
+#[cfg(feature = "quic")]
+pub use quic::{BindError, Endpoint, Event};

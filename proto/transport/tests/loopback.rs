@@ -4,10 +4,8 @@
 
 use bytes::Bytes;
 use tributary_transport::{BindError, CloseCode, CloseReason, Endpoint, Event};
-use tributary_wire::{
-    Identity, Message,
-    peer::{Cancel, PeerMessage, QueueEmpty},
-};
+use tributary_wire::peer::{Cancel, PeerMessage, QueueEmpty};
+use tributary_wire::{Identity, Message};
 
 fn identity(seed: u8) -> Identity {
     Identity::from_seed([seed; 32])

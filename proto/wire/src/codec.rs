@@ -5,7 +5,8 @@
 
 use bincode::config::{Config, standard};
 use bytes::{Buf, Bytes, BytesMut};
-use serde::{Serialize, de::DeserializeOwned};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// The longest message body. A full page of the catalogue with the longest paths fits.
 pub const MAX_FRAME_BYTES: usize = 1 << 20;

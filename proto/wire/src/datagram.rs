@@ -32,10 +32,17 @@ impl SymbolHeader {
 
     /// Splits a datagram into its header and its symbol.
     pub fn read(datagram: &[u8]) -> Option<(Self, &[u8; SYMBOL_BYTES])> {
+        let (header, symbol) = Self::split(datagram)?;
+        Some((header, symbol.try_into().ok()?))
+    }
+
+    /// The same for a symbol of any length.
+    #[doc(hidden)]
+    pub fn split(datagram: &[u8]) -> Option<(Self, &[u8])> {
         let (header, symbol) = datagram.split_first_chunk::<HEADER_BYTES>()?;
         let word = |n: usize| u32::from_le_bytes(header.as_chunks().0[n]);
         let parsed = Self { id: word(0) >> 8, grant: word(1), stamp: word(2) };
-        (header[0] == GRANTED_SYMBOL).then_some((parsed, symbol.try_into().ok()?))
+        (header[0] == GRANTED_SYMBOL).then_some((parsed, symbol))
     }
 }
 

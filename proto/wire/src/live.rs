@@ -4,7 +4,8 @@
 use serde::{Deserialize, Serialize};
 
 pub use crate::compat::live::*;
-use crate::{Number, PeerId, Rate, tracker::Contact};
+use crate::tracker::Contact;
+use crate::{Number, PeerId, Rate};
 
 /// The longest name of a broadcast or a room.
 pub const MAX_NAME_BYTES: usize = 128;

@@ -2,14 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::codec::messages;
 pub use crate::compat::peer::*;
-use crate::{
-    ManifestPage, PeerCertificate, Price, Rate, Signed, TitleId, TitleInfo,
-    codec::messages,
-    live::{Heartbeat, Nack, ReceiverReport},
-    pricing::IspId,
-    push::{Progress, Route, SendOrder, SendProgress},
-};
+use crate::live::{Heartbeat, Nack, ReceiverReport};
+use crate::pricing::IspId;
+use crate::push::{Progress, Route, SendOrder, SendProgress};
+use crate::{ManifestPage, PeerCertificate, Price, Rate, Signed, TitleId, TitleInfo};
 
 messages! {
     /// A control message between neighbours.

@@ -5,7 +5,9 @@
 use serde::{Deserialize, Serialize};
 
 pub use crate::compat::push::*;
-use crate::{Number, PeerId, Rate, TitleId, TitleInfo, pricing::IspId, tracker::Contact};
+use crate::pricing::IspId;
+use crate::tracker::Contact;
+use crate::{Number, PeerId, Rate, TitleId, TitleInfo};
 
 /// The most ranges in a [`Progress`].
 pub const MAX_WANTED: usize = 16;

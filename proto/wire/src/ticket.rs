@@ -1,6 +1,7 @@
 //! The one line of text that lets a daemon join a swarm.
 
-use std::{fmt, str::FromStr};
+use std::fmt;
+use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
 use serde::{Deserialize, Serialize};

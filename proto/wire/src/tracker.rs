@@ -4,18 +4,17 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::codec::messages;
 pub use crate::compat::tracker::*;
+use crate::live::{GroupAssignment, PublishStream, StreamStatus, Subscribe, Unsubscribe};
+use crate::nat::{HostCandidates, PeerCandidates, PunchNotify, PunchRequest};
+use crate::pricing::{
+    Locate, Located, MapChanged, NetworkLocation, PriceRequest, PriceUpdate, Prices, UsageReport,
+};
+use crate::push::{JoinPush, LinkCapacities, Preload, PreloadAck, PushCoordinator, PushMember};
+use crate::stats::{ListStreams, LoadStats, PeerStats, StatsRequest, StreamList};
 use crate::{
     CatalogueEntry, Hash, NodeKind, PeerCertificate, PeerId, Role, Secret, Signed, TitleId,
-    codec::messages,
-    live::{GroupAssignment, PublishStream, StreamStatus, Subscribe, Unsubscribe},
-    nat::{HostCandidates, PeerCandidates, PunchNotify, PunchRequest},
-    pricing::{
-        Locate, Located, MapChanged, NetworkLocation, PriceRequest, PriceUpdate, Prices,
-        UsageReport,
-    },
-    push::{JoinPush, LinkCapacities, Preload, PreloadAck, PushCoordinator, PushMember},
-    stats::{ListStreams, LoadStats, PeerStats, StatsRequest, StreamList},
 };
 
 messages! {

@@ -1,12 +1,10 @@
 //! Rates, sizes, prices and time, and how people write them.
 
-use std::{
-    fmt,
-    iter::Sum,
-    ops::{Add, AddAssign, Div, Mul, Sub},
-    str::FromStr,
-    time::Duration,
-};
+use std::fmt;
+use std::iter::Sum;
+use std::ops::{Add, AddAssign, Div, Mul, Sub};
+use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 

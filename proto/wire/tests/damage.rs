@@ -4,12 +4,12 @@
 
 use bytes::{Bytes, BytesMut};
 use data_encoding::HEXLOWER_PERMISSIVE;
-use proptest::{prelude::*, sample::Index, test_runner::RngSeed};
-use tributary_wire::{
-    peer::PeerMessage,
-    tracker::{FromTracker, ToTracker},
-    *,
-};
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::tracker::{FromTracker, ToTracker};
+use tributary_wire::*;
 
 type Edits = Vec<(Index, u8)>;
 

@@ -5,8 +5,15 @@
 
 use bytes::BytesMut;
 use data_encoding::HEXLOWER;
-use proptest::{prelude::*, test_runner::RngSeed};
-use tributary_wire::{live::*, nat::*, peer::*, pricing::*, push::*, tracker::*, *};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use tributary_wire::live::*;
+use tributary_wire::nat::*;
+use tributary_wire::peer::*;
+use tributary_wire::pricing::*;
+use tributary_wire::push::*;
+use tributary_wire::tracker::*;
+use tributary_wire::*;
 
 fn manifest() -> Manifest {
     Manifest::new(1000, 16, 500, vec![BlockEntry { hash: Hash::of(b"block"), due_ms: 0 }]).unwrap()

@@ -1,14 +1,13 @@
 //! Broadcasts in the peer's page, and the repackaging that lets them play there.
 
-use std::{fs, io::Write, thread};
+use std::io::Write;
+use std::{fs, thread};
 
 use rustix::fs::{CWD, Mode, mkfifoat};
 
 use super::Browser;
-use crate::{
-    players::ffmpeg,
-    rig::{Rig, has},
-};
+use crate::players::ffmpeg;
+use crate::rig::{Rig, has};
 
 /// Makes four seconds of H.264 with reordered frames, and AAC, whose clock starts at `start`.
 fn encode(rig: &Rig, name: &str, size: &str, start: u32) -> Vec<u8> {

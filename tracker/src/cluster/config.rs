@@ -3,7 +3,8 @@
 //! Redis and each data folder hold a copy. Merging copies in any order gives the same config, so
 //! either side can restore the other.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use tributary_wire::{Role, Secret};

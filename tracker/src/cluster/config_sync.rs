@@ -1,18 +1,14 @@
 //! Keeps the config in Redis and the one in the data folder the same, and the tickets with them.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use redis::{Connection, cmd};
 use tributary_daemon::data_dir::{DataDir, random_bytes, write_private};
 use tributary_wire::{Identity, Role, Secret, from_stored, to_stored};
 
-use super::{
-    config::{ClusterConfig, Roll, VERSION},
-    server::Fault,
-};
+use super::config::{ClusterConfig, Roll, VERSION};
+use super::server::Fault;
 use crate::tickets::{self, Secrets, unix_seconds};
 
 const KEY: &str = "tributary:charter";

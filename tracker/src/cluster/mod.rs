@@ -5,17 +5,18 @@ mod config;
 mod config_sync;
 mod server;
 
-use std::{thread, time::Duration};
+use std::thread;
+use std::time::Duration;
 
-use tokio::{sync::watch, task::spawn_blocking};
-use tributary_daemon::{data_dir::DataDir, process::UsageError};
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tributary_daemon::data_dir::DataDir;
+use tributary_daemon::process::UsageError;
 use tributary_tracking::TrackerId;
 
 pub(crate) use self::bus::RedisBus;
-use self::{
-    config_sync::ConfigSync,
-    server::{Fault, RETRY_PAUSE, Server},
-};
+use self::config_sync::ConfigSync;
+use self::server::{Fault, RETRY_PAUSE, Server};
 use crate::tickets::Secrets;
 
 /// How soon a new tracker, or a revocation, reaches the others' data folders.

@@ -1,12 +1,9 @@
 //! The Redis server: its URL, connections to it, and what can go wrong with it.
 
-use std::{
-    fmt,
-    path::PathBuf,
-    sync::{Arc, Mutex},
-    thread,
-    time::{Duration, Instant},
-};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
 
 use anyhow::Context;
 use redis::{Client, Connection, ErrorKind, RedisError};

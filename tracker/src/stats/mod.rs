@@ -9,17 +9,13 @@ mod tests;
 use std::collections::BTreeMap;
 
 use tributary_tracking::Tracker;
-use tributary_wire::{
-    NodeKind, Number, PeerId, Price, Rate, Time,
-    stats::{LoadStats, PeerStats},
-    tracker::ToTracker,
-};
+use tributary_wire::stats::{LoadStats, PeerStats};
+use tributary_wire::tracker::ToTracker;
+use tributary_wire::{NodeKind, Number, PeerId, Price, Rate, Time};
 
+pub(crate) use self::history::{History, HistoryPoint, Span};
+pub(crate) use self::snapshot::Snapshot;
 use self::snapshot::Totals;
-pub(crate) use self::{
-    history::{History, HistoryPoint, Span},
-    snapshot::Snapshot,
-};
 
 /// A little under a second, so that a timer of one second never just misses it.
 const BEAT_SECONDS: f64 = 0.9;

@@ -1,15 +1,14 @@
 //! The swarm at one point, as `/api/swarm` shows it. Its size does not grow with the swarm.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use serde::Serialize;
 use tributary_daemon::http::Sample;
 use tributary_tracking::{GoalsStatus, Tracker};
-use tributary_wire::{
-    NodeKind, Price, Rate, Time,
-    pricing::{GoalState, IspId},
-    stats::{LoadStats, PeerStats},
-};
+use tributary_wire::pricing::{GoalState, IspId};
+use tributary_wire::stats::{LoadStats, PeerStats};
+use tributary_wire::{NodeKind, Price, Rate, Time};
 
 use super::{HistoryPoint, Stats};
 

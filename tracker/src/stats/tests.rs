@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use tributary_wire::{
-    Identity, PeerCertificate, Role,
-    pricing::{IspId, Located, NetworkLocation, UsageReport},
-    tracker::Contact,
-};
+use tributary_wire::pricing::{IspId, Located, NetworkLocation, UsageReport};
+use tributary_wire::tracker::Contact;
+use tributary_wire::{Identity, PeerCertificate, Role};
 
-use super::{snapshot::Flow, *};
+use super::snapshot::Flow;
+use super::*;
 
 /// Two seconds at 1, 3 and 0 Mbit/s.
 fn steady() -> PeerStats {

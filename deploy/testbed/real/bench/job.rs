@@ -3,8 +3,10 @@
 use serde::Serialize;
 use tributary_wire::{Rate, Size};
 
-use super::{Options, race::Outcome};
-use crate::{record::mean, scenario::Title};
+use super::Options;
+use super::race::Outcome;
+use crate::record::mean;
+use crate::scenario::Title;
 
 const MEDIA_RATE: Rate = Rate(2e6);
 

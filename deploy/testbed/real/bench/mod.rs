@@ -7,20 +7,19 @@ mod race;
 mod report;
 mod rival;
 
-use std::{fs, path::PathBuf};
+use std::fs;
+use std::path::PathBuf;
 
 use anyhow::Context;
 use clap::{ValueEnum, value_parser};
 use tributary_daemon::process::{Shutdown, UsageError, say};
 use tributary_wire::{Rate, Size};
 
-use self::{
-    job::{Job, Kind},
-    ours::Ours,
-    race::Course,
-    report::{Entry, Report, Results},
-    rival::{Rival, Transport},
-};
+use self::job::{Job, Kind};
+use self::ours::Ours;
+use self::race::Course;
+use self::report::{Entry, Report, Results};
+use self::rival::{Rival, Transport};
 
 /// BitTorrent's pieces are powers of two in this range.
 const PIECE_BYTES: std::ops::RangeInclusive<u64> = 16 << 10..=64 << 20;

@@ -3,16 +3,10 @@
 use std::time::Instant;
 
 use super::race::{Course, Swarm};
-use crate::{
-    real::{
-        Deployment,
-        deployment::ORIGIN,
-        isps,
-        player::{Player, Source},
-        upload_flag,
-    },
-    record::Viewing,
-};
+use crate::real::deployment::ORIGIN;
+use crate::real::player::{Player, Source};
+use crate::real::{Deployment, isps, upload_flag};
+use crate::record::Viewing;
 
 pub(super) struct Ours<'a> {
     course: &'a Course<'a>,

@@ -1,26 +1,19 @@
 //! One run of a job: fresh hosts, a swarm on them, and what the kernel says that it used.
 
-use std::{
-    fs::{self, File},
-    path::PathBuf,
-    thread,
-    time::{Duration, Instant},
-};
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use tempfile::TempDir;
 use tributary_daemon::process::Shutdown;
 
 use super::job::{Figure, Job};
-use crate::{
-    real::{
-        Interrupted, Site, film,
-        netns::{self, Network, Offload},
-        usage,
-    },
-    record::Viewing,
-    scenario::Route,
-};
+use crate::real::netns::{self, Network, Offload};
+use crate::real::{Interrupted, Site, film, usage};
+use crate::record::Viewing;
+use crate::scenario::Route;
 
 const GLANCE: Duration = Duration::from_millis(10);
 /// A swarm in which no host has got further for this long is stuck.

@@ -4,10 +4,8 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::{
-    job::{Figure, Job, Kind},
-    rival::Transport,
-};
+use super::job::{Figure, Job, Kind};
+use super::rival::Transport;
 use crate::report::{self, Sheet};
 
 /// Goes up when a field of `report.json` is removed or changes its meaning.

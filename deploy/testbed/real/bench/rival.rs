@@ -1,20 +1,19 @@
 //! libtorrent in a race, as one Python process on each host.
 
-use std::{
-    io::{BufRead, BufReader, Write},
-    path::Path,
-    process::{Child, Command, Stdio},
-    sync::mpsc,
-    thread,
-    time::Instant,
-};
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Instant;
 
 use anyhow::{Context, ensure};
 use serde::Serialize;
 use tributary_wire::Size;
 
 use super::race::{Course, Swarm};
-use crate::{real::Site, record::Viewing};
+use crate::real::Site;
+use crate::record::Viewing;
 
 const SCRIPT: &str = include_str!("rival.py");
 

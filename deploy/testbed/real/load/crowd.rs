@@ -4,27 +4,24 @@
 //! For each line on standard input it prints its [`Counts`]. The line `rush` also has the peers
 //! announce as fast as they are answered.
 
-use std::{
-    io,
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::{Duration, Instant},
-};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-use tributary_daemon::{data_dir::random_bytes, process::say, settings::read_ticket};
-use tributary_transport::{ConnectionId, Endpoint, Event};
-use tributary_wire::{
-    Hash, Identity, Message, NodeKind, Rate, Ticket, TitleId,
-    pricing::UsageReport,
-    tracker::{Announce, FromTracker, Join, ToTracker},
-};
+use tributary_daemon::data_dir::random_bytes;
+use tributary_daemon::process::say;
+use tributary_daemon::settings::read_ticket;
+use tributary_transport::{Endpoint, Event, LinkId};
+use tributary_wire::pricing::UsageReport;
+use tributary_wire::tracker::{Announce, FromTracker, Join, ToTracker};
+use tributary_wire::{Hash, Identity, Message, NodeKind, Rate, Ticket, TitleId};
 
 /// As often as a viewer tells its position.
 const ANNOUNCE_PERIOD: Duration = Duration::from_secs(10);
@@ -115,7 +112,7 @@ impl Peer {
     }
 
     /// Returns when the connection ends. A turn is held until the tracker has answered.
-    async fn attend(&mut self, connection: ConnectionId, turn: OwnedSemaphorePermit) {
+    async fn attend(&mut self, connection: LinkId, turn: OwnedSemaphorePermit) {
         let crowd = self.crowd.clone();
         let next_turn = async || {
             crowd.rushes.subscribe().wait_for(|&rushes| rushes).await.ok()?;
@@ -172,13 +169,13 @@ impl Peer {
         }
     }
 
-    fn join(&mut self, connection: ConnectionId) {
+    fn join(&mut self, connection: LinkId) {
         let Ticket { role, secret, .. } = self.crowd.ticket;
         let join = Join { role, secret, kind: NodeKind::Viewer, advertised: Vec::new() };
         self.endpoint.send(connection, &ToTracker::from(join));
     }
 
-    fn announce(&mut self, connection: ConnectionId, asks: bool) {
+    fn announce(&mut self, connection: LinkId, asks: bool) {
         self.block = (self.block + ANNOUNCE_PERIOD.as_secs() as u32) % BLOCKS;
         let announce = Announce {
             title: self.title,
@@ -191,7 +188,7 @@ impl Peer {
         self.endpoint.send(connection, &ToTracker::from(announce));
     }
 
-    fn report(&mut self, connection: ConnectionId) {
+    fn report(&mut self, connection: LinkId) {
         let rate = Rate(2e6);
         let (media_rate, target, fed, inflows) = (rate, rate, rate, vec![(None, rate)]);
         let report = UsageReport { media_rate, target, fed, inflows, ..UsageReport::default() };

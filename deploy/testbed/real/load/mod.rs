@@ -3,15 +3,13 @@
 
 pub(crate) mod crowd;
 
-use std::{
-    ffi::OsString,
-    io::{BufRead, BufReader, Write},
-    net::SocketAddr,
-    path::Path,
-    process::{Child, Command, Stdio},
-    thread,
-    time::{Duration, Instant},
-};
+use std::ffi::OsString;
+use std::io::{BufRead, BufReader, Write};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use clap::value_parser;
@@ -20,11 +18,9 @@ use rustix::process::{Resource, getrlimit};
 use tributary_daemon::process::{Shutdown, UsageError, say};
 
 use self::crowd::Counts;
-use super::{
-    Site,
-    process::Process,
-    usage::{self, TICK_SECONDS},
-};
+use super::Site;
+use super::process::Process;
+use super::usage::{self, TICK_SECONDS};
 
 /// Each peer takes a descriptor, and a port of its crowd's address.
 const MOST_IN_A_CROWD: u64 = 10_000;

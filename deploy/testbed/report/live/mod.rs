@@ -7,10 +7,8 @@ use tributary_wire::{Rate, Size};
 
 use self::phase::{Phase, SECOND, Score};
 use super::chart::{Line, figure};
-use crate::{
-    record::{FRAME_SECONDS, Frame, Trace, mean},
-    scenario::Plan,
-};
+use crate::record::{FRAME_SECONDS, Frame, Trace, mean};
+use crate::scenario::Plan;
 
 pub(super) const NOTE: &str = "Rates count whole IP packets. The optimum is solved on the uplinks \
     that are left after other traffic and the control packets that were measured. The paper’s law \

@@ -6,11 +6,9 @@ use serde::Serialize;
 use tributary_control::PeerConfig;
 use tributary_wire::Rate;
 
-use crate::{
-    optimum::room::{Attendee, Gradient, best_rates},
-    record::{FRAME_SECONDS, Trace, mean},
-    scenario::{Plan, Role},
-};
+use crate::optimum::room::{Attendee, Gradient, best_rates};
+use crate::record::{FRAME_SECONDS, Trace, mean};
+use crate::scenario::{Plan, Role};
 
 /// Rates are judged by their mean over this many frames.
 pub(super) const SECOND: usize = (1.0 / FRAME_SECONDS) as usize;

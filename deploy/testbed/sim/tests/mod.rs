@@ -4,11 +4,9 @@ mod pushes;
 use tributary_daemon::text::TomlFile;
 
 use super::{Fault, Simulation};
-use crate::{
-    report::{LiveReport, Report},
-    run::{Engine, play},
-    scenario::Scenario,
-};
+use crate::report::{LiveReport, Report};
+use crate::run::{Engine, play};
+use crate::scenario::Scenario;
 
 const SWARM: &str = r#"seconds = 30
 [[isp]]

@@ -1,6 +1,9 @@
 //! JSON whose faults can be given a line, even those found after parsing.
 
-use std::{borrow::Cow, fmt, marker::PhantomData, path::PathBuf};
+use std::borrow::Cow;
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer, de};
 use tributary_daemon::text::FileError;

@@ -11,7 +11,8 @@ use tributary_daemon::text::FileError;
 
 pub(crate) use self::document::Document;
 use self::document::{Members, Word};
-use super::{METRIC, request::Mode};
+use super::METRIC;
+use super::request::Mode;
 use crate::map::{Draft, ELSEWHERE, IspMap, Link, check_cost};
 
 #[derive(Deserialize)]

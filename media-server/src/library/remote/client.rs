@@ -1,32 +1,27 @@
 //! The HTTP client under `object_store`. It blocks, as the threads that read a library expect.
 
-use std::{
-    error::Error,
-    io::{self, ErrorKind, Read},
-    net::IpAddr,
-    pin::Pin,
-    sync::{Arc, Mutex, PoisonError},
-    task::{Context, Poll},
-    thread,
-    time::{Duration, Instant},
-};
+use std::error::Error;
+use std::io::{self, ErrorKind, Read};
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body::Frame;
-use object_store::{
-    ClientOptions,
-    client::{
-        HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
-        HttpResponseBody, HttpService,
-    },
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
+    HttpResponseBody, HttpService,
 };
-use ureq::{
-    Agent, BodyReader, Proxy,
-    http::{Method, Request, Response, StatusCode, Uri, header},
-    tls::{RootCerts, TlsConfig},
-};
+use ureq::http::{Method, Request, Response, StatusCode, Uri, header};
+use ureq::tls::{RootCerts, TlsConfig};
+use ureq::{Agent, BodyReader, Proxy};
 
-use super::{READS_AT_ONCE, RETRIES, keys::drop_odd_keys};
+use super::keys::drop_odd_keys;
+use super::{READS_AT_ONCE, RETRIES};
 use crate::library::source::is_outage;
 
 /// For a connection, and then for a response's head.

@@ -1,26 +1,20 @@
 //! Lists a remote library: by S3's pages, by WebDAV, or by a web server's own pages of folders.
 
-use std::{
-    io::{self, ErrorKind},
-    sync::atomic::Ordering::Relaxed,
-    thread,
-};
+use std::io::{self, ErrorKind};
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 
 use futures_util::TryStreamExt;
-use object_store::{ObjectMeta, ObjectStoreExt, path::Path};
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStoreExt};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tributary_wire::MAX_PATH_BYTES;
 
-use super::{
-    Remote,
-    address::{Service, Site},
-    index_page, wait,
-};
-use crate::library::{
-    root::FileVersion,
-    source::is_outage,
-    walk::{Files, MAX_ENTRIES, Warnings},
-};
+use super::address::{Service, Site};
+use super::{Remote, index_page, wait};
+use crate::library::root::FileVersion;
+use crate::library::source::is_outage;
+use crate::library::walk::{Files, MAX_ENTRIES, Warnings};
 
 /// Ends a loop of links on the server.
 const MAX_DEPTH: usize = 32;

@@ -8,27 +8,23 @@ mod listing;
 mod reading;
 mod spool;
 
-use std::{
-    io::{self, ErrorKind},
-    path::Path,
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
-use object_store::{
-    BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider,
-    aws::{AmazonS3Builder, AwsCredential},
-    http::HttpBuilder,
-};
+use object_store::aws::{AmazonS3Builder, AwsCredential};
+use object_store::http::HttpBuilder;
+use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider};
 
 pub(crate) use self::address::{Address, S3Flags};
+use self::address::{Credentials, Service, is_plain_name, is_web_url};
+use self::client::{Client, explain};
 pub(super) use self::reading::ReadAhead;
-use self::{
-    address::{Credentials, Service, is_plain_name, is_web_url},
-    client::{Client, explain},
-    spool::Spool,
-};
-use super::{LibraryError, source::is_outage};
+use self::spool::Spool;
+use super::LibraryError;
+use super::source::is_outage;
 
 /// Blocks that are fetched at once. At 50 ms each, that is over 2 Gbit/s.
 pub(crate) const READS_AT_ONCE: usize = 64;

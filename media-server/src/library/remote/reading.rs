@@ -1,16 +1,18 @@
 //! Reads a remote object by ranges, or from a copy if its server ignores them.
 
-use std::{
-    io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
-    ops::Range,
-};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 
 use futures_util::TryStreamExt;
-use object_store::{GetOptions, path::Path};
+use object_store::GetOptions;
+use object_store::path::Path;
 use tributary_media::probe::Seekable;
 
-use super::{Remote, client::ForObject, listing::stamp, wait};
-use crate::library::{root::FileVersion, source::changed};
+use super::client::ForObject;
+use super::listing::stamp;
+use super::{Remote, wait};
+use crate::library::root::FileVersion;
+use crate::library::source::changed;
 
 /// Hashing goes straight through an object, so few large requests serve it best...
 const HASHING_BYTES: u64 = 8 << 20;

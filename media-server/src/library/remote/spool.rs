@@ -1,14 +1,12 @@
 //! Whole copies of objects whose server ignores ranges. They are files without names in the data
 //! folder, so none outlives the process.
 
-use std::{
-    collections::VecDeque,
-    fs::File,
-    io::{self, Read, Seek, SeekFrom},
-    ops::Range,
-    path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard, Once, PoisonError},
-};
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 
 use super::reading::Object;
 use crate::library::root::FileVersion;

@@ -36,7 +36,8 @@ fn every_visible_file_is_served_whatever_its_name_or_size() {
 #[cfg(target_os = "linux")]
 #[test]
 fn links_are_followed_only_inside_the_library() {
-    use std::os::unix::{ffi::OsStrExt, fs::symlink};
+    use std::os::unix::ffi::OsStrExt;
+    use std::os::unix::fs::symlink;
     let site = Site::new();
     for path in ["a/film", "../outside", ".hidden"] {
         site.write(path, "same");

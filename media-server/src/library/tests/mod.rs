@@ -3,12 +3,10 @@
 mod folder;
 mod real_media;
 
-use std::{
-    collections::BTreeMap,
-    fs,
-    sync::mpsc::{Receiver, channel},
-    time::Duration,
-};
+use std::collections::BTreeMap;
+use std::fs;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
 
 use super::*;
 

@@ -1,6 +1,7 @@
 //! Variable-rate media as ffmpeg writes it, against ffprobe's account of where each frame is.
 
-use std::{io::Write, process::Command};
+use std::io::Write;
+use std::process::Command;
 
 use super::*;
 

@@ -1,12 +1,11 @@
 //! Cuts a broadcast into the segments of a live HLS playlist (RFC 8216).
 
-use std::{collections::VecDeque, mem};
+use std::collections::VecDeque;
+use std::mem;
 
 use bytes::Bytes;
-use tributary_media::ts::{
-    packet::{Packet, Stamp, packets},
-    programme::Programme,
-};
+use tributary_media::ts::packet::{Packet, Stamp, packets};
+use tributary_media::ts::programme::Programme;
 
 use crate::live::TsChunk;
 

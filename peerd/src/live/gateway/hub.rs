@@ -1,24 +1,16 @@
 //! Shares one subscription among all the players of a name, for as long as any wants it.
 
-use std::{
-    sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::{Duration, Instant, SystemTime},
-};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
-    time::{interval, sleep, timeout},
-};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::time::{interval, sleep, timeout};
 
-use super::{
-    Refusal, StreamSource,
-    hls::Segmenter,
-    ring::{Cursor, Ring},
-};
+use super::hls::Segmenter;
+use super::ring::{Cursor, Ring};
+use super::{Refusal, StreamSource};
 use crate::live::TsChunk;
 
 /// A playlist's end is shown for three target durations, and at least this long, so that every

@@ -1,9 +1,7 @@
 //! The recent packets of a broadcast, which all its players read at their own pace.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 

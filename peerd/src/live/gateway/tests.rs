@@ -1,14 +1,10 @@
 use std::time::{Duration, Instant};
 
-use super::{
-    hls::{self, Segmenter},
-    ring::{self, Cursor, Ring},
-    *,
-};
-use crate::live::{
-    samples::{Muxer, frame_times, joined},
-    tests::FakeSource,
-};
+use super::hls::{self, Segmenter};
+use super::ring::{self, Cursor, Ring};
+use super::*;
+use crate::live::samples::{Muxer, frame_times, joined};
+use crate::live::tests::FakeSource;
 
 fn drain(ring: &Ring, cursor: &mut Cursor) -> Vec<u8> {
     std::iter::from_fn(|| ring.read(cursor)).flatten().collect()

@@ -2,10 +2,8 @@
 
 use std::mem;
 
-use tributary_media::ts::{
-    packet::{PACKET_BYTES, Packet, Stamp, packets},
-    programme::Programme,
-};
+use tributary_media::ts::packet::{PACKET_BYTES, Packet, Stamp, packets};
+use tributary_media::ts::programme::Programme;
 
 use super::framer::Run;
 use crate::live::TsChunk;

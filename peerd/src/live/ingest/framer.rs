@@ -1,10 +1,8 @@
 //! Finds whole packets in a stream of bytes or of datagrams, and finds them again after damage.
 
-use std::{
-    mem,
-    net::SocketAddr,
-    time::{Duration, Instant},
-};
+use std::mem;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
 use tributary_media::ts::packet::{PACKET_BYTES, SYNC};

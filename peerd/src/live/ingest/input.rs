@@ -1,6 +1,8 @@
 //! Where a broadcast's packets come from, as the user writes it.
 
-use std::{fmt, path::PathBuf, str::FromStr};
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
 
 /// One rendition's source.
 #[derive(Debug, Clone, PartialEq, Eq)]

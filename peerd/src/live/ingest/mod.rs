@@ -16,21 +16,17 @@ use std::time::Instant;
 
 use anyhow::ensure;
 use serde::Serialize;
-use tokio::{
-    sync::{mpsc, watch},
-    task::JoinSet,
-    time::{sleep_until, timeout_at},
-};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tokio::time::{sleep_until, timeout_at};
 use tributary_wire::Rate;
 
+use self::cutter::Cutter;
+use self::framer::{DatagramFramer, Framer};
 pub(crate) use self::input::Input;
-use self::{
-    cutter::Cutter,
-    framer::{DatagramFramer, Framer},
-    pacer::Pacer,
-    reader::Chunks,
-    switcher::Switcher,
-};
+use self::pacer::Pacer;
+use self::reader::Chunks;
+use self::switcher::Switcher;
 use super::TsChunk;
 
 const MAX_INPUTS: usize = 16;

@@ -1,10 +1,8 @@
 //! Slows input that comes faster than real time to its own clock, and measures its rate.
 
-use std::{
-    collections::VecDeque,
-    mem,
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::mem;
+use std::time::{Duration, Instant};
 
 use tributary_media::ts::packet::{PACKET_BYTES, Packet, Stamp, packets};
 use tributary_wire::Rate;

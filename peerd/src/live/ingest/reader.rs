@@ -1,19 +1,15 @@
 //! Reads an input's bytes into a bounded queue: pipes on a thread, sockets in a task.
 
-use std::{
-    fs::{self, File},
-    io::{self, IsTerminal, Read},
-    net::{IpAddr, Ipv4Addr, SocketAddr},
-    thread,
-};
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Read};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::thread;
 
 use anyhow::{Context, bail, ensure};
 use socket2::{Domain, Socket, Type};
-use tokio::{
-    net::{UdpSocket, lookup_host},
-    sync::mpsc,
-    task::JoinSet,
-};
+use tokio::net::{UdpSocket, lookup_host};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
 use super::Input;
 

@@ -1,11 +1,13 @@
 //! Joins stretches of several renditions into one stream, whose counters and times run on.
 
-use std::{collections::BTreeMap, mem};
+use std::collections::BTreeMap;
+use std::mem;
 
 use bytes::Bytes;
 use tributary_media::ts::packet::{NULL_PID, PACKET_BYTES, Packet, Stamp, packets};
 
-use super::{cutter::Cutter, framer::Run};
+use super::cutter::Cutter;
+use super::framer::Run;
 use crate::live::TsChunk;
 
 /// A rendition that is no further ahead than this shares the clock, and keeps its times.

@@ -1,14 +1,13 @@
 //! Puts one of several renditions on air, and hands over between them without cutting a frame.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use tributary_media::ts::packet::{Packet, packets};
 use tributary_wire::Rate;
 
-use super::{selector::Selector, splicer::Splicer};
+use super::selector::Selector;
+use super::splicer::Splicer;
 use crate::live::TsChunk;
 
 /// The longest that one rendition waits for the other at a switch. Nothing waits at other times.

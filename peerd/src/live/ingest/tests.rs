@@ -1,9 +1,14 @@
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
+use std::time::Duration;
 
-use proptest::{prelude::*, test_runner::RngSeed};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use tributary_media::ts::packet::{PACKET_BYTES, SYNC, packets};
 
-use super::{framer::Run, selector::Selector, unsupported::UnsupportedFormat, *};
+use super::framer::Run;
+use super::selector::Selector;
+use super::unsupported::UnsupportedFormat;
+use super::*;
 use crate::live::samples::{FRAME_TICKS, KEY, Muxer, PMT, VIDEO, frame_times, joined};
 
 const FRAME: Duration = Duration::from_millis(40);

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tributary_wire::{
-    NodeKind, PeerId, Rate, Time, TitleId,
-    tracker::{Announce, Contact, HelperAnnounce, Leave},
-};
+use tributary_wire::tracker::{Announce, Contact, HelperAnnounce, Leave};
+use tributary_wire::{NodeKind, PeerId, Rate, Time, TitleId};
 
-use super::{table::DIAL_SECONDS, trust::Offence};
-use crate::{Action, action::Outbox, links::table::LinkTable};
+use super::table::DIAL_SECONDS;
+use super::trust::Offence;
+use crate::Action;
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
 
 /// How often the tracker hears a viewer's position.
 const REFRESH_SECONDS: f64 = 10.0;

@@ -1,19 +1,18 @@
 //! What a node knows of each neighbour.
 
-use std::{collections::VecDeque, time::Duration};
+use std::collections::VecDeque;
+use std::time::Duration;
 
 use litemap::LiteMap;
-use tributary_wire::{
-    NodeKind, PeerId, Time, TitleId,
-    peer::{HaveRange, ReadPosition},
-    pricing::IspId,
-};
+use tributary_wire::peer::{HaveRange, ReadPosition};
+use tributary_wire::pricing::IspId;
+use tributary_wire::{NodeKind, PeerCertificate, PeerId, Time, TitleId};
 
-use crate::{
-    BlockRef,
-    uplink::FeedbackSender,
-    vod::{availability::Availability, fetch::RequestWindow, law::Bidding},
-};
+use crate::BlockRef;
+use crate::uplink::FeedbackSender;
+use crate::vod::availability::Availability;
+use crate::vod::fetch::RequestWindow;
+use crate::vod::law::Bidding;
 
 /// Titles that one link can concern at a time.
 const MAX_TITLES: usize = 256;
@@ -26,6 +25,8 @@ const FETCHING_SECONDS: f64 = 4.0;
 pub(crate) struct Neighbour {
     pub(crate) peer: PeerId,
     pub(crate) kind: NodeKind,
+    /// The pass that it showed, and which side dialled.
+    pub(crate) admitted: Option<(PeerCertificate, PeerId)>,
     pub(crate) isp: Option<IspId>,
     /// What a bit from it costs between ISPs (c).
     pub(crate) cost: f64,
@@ -69,6 +70,7 @@ impl Neighbour {
         Self {
             peer,
             kind,
+            admitted: None,
             isp: None,
             cost: 0.0,
             metered: (0, 0),

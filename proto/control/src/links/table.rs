@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use litemap::LiteMap;
 use tributary_wire::{NodeKind, PeerId, Rate, Time};
 
-use super::{neighbour::Neighbour, trust::TrustLedger};
-use crate::{LinkId, trees::control_period};
+use super::neighbour::Neighbour;
+use super::trust::TrustLedger;
+use crate::LinkId;
+use crate::trees::control_period;
 
 /// How long a peer is not dialled after a failed dial, or after either side ended the link.
 const RETRY_SECONDS: f64 = 10.0;

@@ -1,12 +1,12 @@
 //! The uplink's budget for live streams, divided among the groups that a node feeds or is in.
 
-use tributary_wire::{Number, Rate, Time, live::ReceiverReport};
+use tributary_wire::live::ReceiverReport;
+use tributary_wire::{Number, Rate, Time};
 
-use super::{Live, channel::Channel};
-use crate::{
-    trees::{TreeContext, control_period},
-    uplink::Service,
-};
+use super::Live;
+use super::channel::Channel;
+use crate::trees::{TreeContext, control_period};
+use crate::uplink::Service;
 
 /// Stands in for an uplink with no limit.
 const UNLIMITED: Rate = Rate(1e10);

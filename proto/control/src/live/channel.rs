@@ -3,20 +3,19 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use tributary_wire::{
-    PeerId, Time, TreeHeader,
-    live::{GroupAssignment, Heartbeat, Nack},
-};
+use tributary_wire::live::{GroupAssignment, Heartbeat, Nack};
+use tributary_wire::{PeerId, Time, TreeHeader};
 
-use super::{
-    generations::{DecodeProgress, GenerationBuffer, GenerationSlot},
-    group::{Group, tree},
-    membership::Membership,
-    playout::Playout,
-    root::GroupRoot,
-    source::{Source, SourceOutput, header},
-};
-use crate::{LinkId, links::trust::Offence, trees::TreeContext, uplink::Priority};
+use super::generations::{DecodeProgress, GenerationBuffer, GenerationSlot};
+use super::group::{Group, tree};
+use super::membership::Membership;
+use super::playout::Playout;
+use super::root::GroupRoot;
+use super::source::{Source, SourceOutput, header};
+use crate::LinkId;
+use crate::links::trust::Offence;
+use crate::trees::TreeContext;
+use crate::uplink::Priority;
 
 /// A relay that is fed by the source cannot have passed a lie on, so its own counts as this many.
 const PLAIN_LIES: u32 = 4;

@@ -1,12 +1,11 @@
 //! One group of an audience, as each of those in it knows it.
 
-use tributary_wire::{
-    NodeKind, PeerId,
-    live::{GROUP_VIEWERS, GroupAssignment},
-    tracker::Contact,
-};
+use tributary_wire::live::{GROUP_VIEWERS, GroupAssignment};
+use tributary_wire::tracker::Contact;
+use tributary_wire::{NodeKind, PeerId};
 
-use crate::{LinkId, links::table::LinkTable};
+use crate::LinkId;
+use crate::links::table::LinkTable;
 
 /// What a symbol's tree number tells its receiver.
 pub(super) mod tree {

@@ -1,10 +1,13 @@
 //! Sitting in a group: relaying the root's symbols, and telling the root what can be spared.
 
 use bytes::Bytes;
-use tributary_wire::{Rate, Time, TreeHeader, live::Heartbeat};
+use tributary_wire::live::Heartbeat;
+use tributary_wire::{Rate, Time, TreeHeader};
 
 use super::group::{Group, bit, tree, watches};
-use crate::{LinkId, trees::TreeContext, uplink::Priority};
+use crate::LinkId;
+use crate::trees::TreeContext;
+use crate::uplink::Priority;
 
 /// A root is given up after this many of its periods in silence.
 const ROOT_SILENCE: f64 = 3.0;

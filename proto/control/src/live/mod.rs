@@ -18,23 +18,22 @@ mod subscription;
 
 use std::collections::{BTreeMap, VecDeque};
 
+pub use crate::compat::live::*;
 use bytes::Bytes;
 pub use tributary_coding::GenerationFlags;
-use tributary_wire::{
-    Identity, NodeKind, PeerId, Rate, Time, TreeHeader,
-    live::{GroupAssignment, StreamStatus},
-    peer::PeerMessage,
-};
+use tributary_wire::live::{GroupAssignment, StreamStatus};
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::{Identity, NodeKind, PeerId, Rate, Time, TreeHeader};
 
-use self::{
-    channel::Channel, generations::GenerationBuffer, playout::Playout, source::Source,
-    subscription::Subscription,
-};
-pub use self::{
-    source::Broadcast,
-    status::{LiveStatus, TreeStatus},
-};
-use crate::{LinkId, trees::TreeContext};
+use self::channel::Channel;
+use self::generations::GenerationBuffer;
+use self::playout::Playout;
+pub use self::source::Broadcast;
+use self::source::Source;
+pub use self::status::{LiveStatus, TreeStatus};
+use self::subscription::Subscription;
+use crate::LinkId;
+use crate::trees::TreeContext;
 
 /// The period of the primal step.
 const TICK_SECONDS: f64 = 0.05;

@@ -3,18 +3,16 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use tributary_wire::{
-    PeerId, Rate, Time, TreeHeader,
-    live::{Heartbeat, Nack, ReceiverReport},
-};
+use tributary_wire::live::{Heartbeat, Nack, ReceiverReport};
+use tributary_wire::{PeerId, Rate, Time, TreeHeader};
 
-use super::{
-    generations::GenerationBuffer,
-    group::{Group, bit, tree, watches},
-    law::{self, HelperCapacity, StreamDemand, Tier},
-    meter::RateMeter,
-};
-use crate::{LinkId, TreePacket, trees::TreeContext, uplink::Priority};
+use super::generations::GenerationBuffer;
+use super::group::{Group, bit, tree, watches};
+use super::law::{self, HelperCapacity, StreamDemand, Tier};
+use super::meter::RateMeter;
+use crate::trees::TreeContext;
+use crate::uplink::Priority;
+use crate::{LinkId, TreePacket};
 
 /// A relay is dropped after this many of its periods in silence, and a viewer after many more.
 const RELAY_SILENCE: f64 = 3.0;

@@ -4,11 +4,9 @@ use bytes::Bytes;
 use tributary_coding::{Generation, GenerationBuilder, GenerationFlags};
 use tributary_wire::{Identity, Rate, SYMBOL_BYTES, Time, TreeHeader};
 
-use super::{
-    law::{self, StreamDemand},
-    meter::RateMeter,
-    root::GroupCapacity,
-};
+use super::law::{self, StreamDemand};
+use super::meter::RateMeter;
+use super::root::GroupCapacity;
 use crate::TreePacket;
 
 /// No byte plays before its generation is whole, and each generation costs a signature.

@@ -1,11 +1,10 @@
 //! What the tracker is told of each broadcast that is sent or watched here, and when one is over.
 
-use tributary_wire::{
-    Rate, Time,
-    live::{PublishStream, Subscribe, Unsubscribe},
-};
+use tributary_wire::live::{PublishStream, Subscribe, Unsubscribe};
+use tributary_wire::{Rate, Time};
 
-use super::{Live, LiveEvent, source::Source};
+use super::source::Source;
+use super::{Live, LiveEvent};
 use crate::trees::TreeContext;
 
 /// The least time between words to the tracker about one broadcast.

@@ -1,27 +1,24 @@
-//! The origin's state machine: a peer's uploader in front of a whole library.
+//! An origin's decisions: a peer's uploader in front of a whole library.
 
 mod load;
 mod trees;
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    Rate, Time, TitleId, TitleInfo,
-    peer::{Have, HaveRange, IspAnnounce, PeerMessage},
-    pricing::PriceRequest,
-    tracker::FromTracker,
-};
+use tributary_wire::peer::{Have, HaveRange, IspAnnounce, PeerMessage};
+use tributary_wire::pricing::PriceRequest;
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{Rate, Time, TitleId, TitleInfo};
 
 use self::load::LoadMeter;
-use crate::{
-    Action, BlockRef, DatagramSink, LinkId,
-    action::Outbox,
-    links::{neighbour::Neighbour, table::LinkTable},
-    pricing::{Goal, GoalPrice, GoalStatus},
-    push::Coordinator,
-    trees::Trees,
-    uplink::{Uplink, Uploader},
-};
+use crate::action::Outbox;
+use crate::links::neighbour::Neighbour;
+use crate::links::table::LinkTable;
+use crate::pricing::{Goal, GoalPrice, GoalStatus};
+use crate::push::Coordinator;
+use crate::trees::Trees;
+use crate::uplink::{Uplink, Uploader};
+use crate::{Action, BlockRef, DatagramSink, LinkId};
 
 /// Sends whatever it is granted, earliest deadline first. Viewers decide how little that is.
 #[derive(Debug)]
@@ -36,7 +33,7 @@ pub struct Origin {
     /// Set once the origin knows its own key. Besides coordinating, it relays broadcasts as the helper
     /// of last resort, and is a source of the pushes that other origins coordinate.
     trees: Option<(Trees, Coordinator)>,
-    out: Outbox,
+    pub(crate) out: Outbox,
 }
 
 impl Origin {

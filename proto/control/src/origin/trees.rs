@@ -1,19 +1,16 @@
 //! The origin's side of trees: it coordinates pushes and premieres, and relays as a peer does.
 
 use bytes::Bytes;
-use tributary_wire::{
-    NodeKind, PeerId, Rate, Time, TitleId, TitleInfo, TreeHeader, peer::PeerMessage,
-    tracker::FromTracker,
-};
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{NodeKind, PeerId, Rate, Time, TitleId, TitleInfo, TreeHeader};
 
 use super::Origin;
-use crate::{
-    DatagramSink, LinkId, PlanJob, PlanResult, PreloadStatus, PushStatus,
-    links::table::LinkTable,
-    push::{Coordinator, WantedRanges},
-    trees::{TreeContext, Trees},
-    uplink::Service,
-};
+use crate::links::table::LinkTable;
+use crate::push::{Coordinator, WantedRanges};
+use crate::trees::{TreeContext, Trees};
+use crate::uplink::Service;
+use crate::{DatagramSink, LinkId, PlanJob, PlanResult, PreloadStatus, PushStatus};
 
 impl Origin {
     /// Lets it take part in trees, which name their members by key. `me` is its own.

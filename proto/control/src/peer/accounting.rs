@@ -1,13 +1,12 @@
 //! A peer's part in Goal Attainment: it hears prices, counts its traffic, and reports.
 
-use tributary_wire::{
-    Rate, SYMBOL_BYTES, Time,
-    peer::IspAnnounce,
-    pricing::{NetworkLocation, Prices, UsageReport},
-};
+use tributary_wire::peer::IspAnnounce;
+use tributary_wire::pricing::{NetworkLocation, Prices, UsageReport};
+use tributary_wire::{Rate, SYMBOL_BYTES, Time};
 
 use super::Peer;
-use crate::{DatagramSink, LinkId, SYMBOL_WIRE_BYTES, pricing::table::Meter};
+use crate::pricing::table::Meter;
+use crate::{DatagramSink, LinkId, SYMBOL_WIRE_BYTES};
 
 /// With no goals to steer, a report only feeds the portal's picture of the traffic.
 const QUIET_REPORT_SECONDS: f64 = 4.5;

@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
+use tributary_wire::peer::{CorruptBlock, Have, HaveRange};
 use tributary_wire::{
     ManifestPage, NodeKind, PAGE_BLOCKS, SYMBOL_BYTES, SymbolHeader, Time, TitleId, TitleInfo,
-    peer::{CorruptBlock, Have, HaveRange},
 };
 
 use super::Peer;
-use crate::{
-    Action, BlockRef, DisconnectReason, LinkId, SYMBOL_WIRE_BYTES, VerifyResult,
-    links::trust::Offence, vod::availability::single,
-};
+use crate::links::trust::Offence;
+use crate::vod::availability::single;
+use crate::{Action, BlockRef, DisconnectReason, LinkId, SYMBOL_WIRE_BYTES, VerifyResult};
 
 impl Peer {
     /// Takes `count` symbols from the header's id on. Returns the block to gather them for, with
@@ -83,7 +82,7 @@ impl Peer {
             return self.neighbours.trust.record(now, liar, Offence::CorruptRelay, 1);
         }
         self.neighbours.trust.record(now, liar, Offence::CorruptBlock, 1);
-        self.liars_dropped += 1;
+        (self.liars_dropped, self.last_liar) = (self.liars_dropped + 1, Some(liar));
         // A helper cannot check its share, so it has to be told.
         self.out.send(link, CorruptBlock { title: block.title, block: block.index });
         self.dismiss(now, link, DisconnectReason::Liar);
@@ -106,6 +105,24 @@ impl Peer {
         if let Some(helper) = &mut self.helper {
             helper.learn(head, self.store.get(title).map_or(0, |held| held.footprint));
         }
+    }
+
+    /// From now on the title's blocks go to a file, which has these `runs` already. They take no
+    /// room in the cache, and are never pushed out of it.
+    pub fn adopt_file(&mut self, now: Time, head: TitleInfo, runs: &[HaveRange]) {
+        self.store.adopt(head.id());
+        self.restore(now, head, runs);
+        self.announce(now);
+    }
+
+    /// Forgets all of a title that was adopted.
+    pub fn release_file(&mut self, now: Time, title: TitleId) {
+        if let Some(head) = self.store.get(title).map(|held| held.head) {
+            self.hold(now, title, head, &[HaveRange { start: 0, end: head.blocks(), depth: 0 }]);
+        }
+        self.store.release(title);
+        self.uploader.refuse(|granted| granted.title == title, &mut self.out);
+        self.out.push(Action::DropTitle(title));
     }
 
     /// A stored block cannot be read. It is fetched again if it is needed.

@@ -1,12 +1,11 @@
 //! What a peer tells its neighbours and the tracker of the titles that it wants.
 
-use tributary_wire::{
-    NodeKind, Time, TitleId, TitleInfo,
-    peer::{Interested, ReadPosition, TitleAnnounce},
-};
+use tributary_wire::peer::{Interested, ReadPosition, TitleAnnounce};
+use tributary_wire::{NodeKind, Time, TitleId, TitleInfo};
 
 use super::Peer;
-use crate::links::{mesh::AnnounceState, neighbour::Neighbour};
+use crate::links::mesh::AnnounceState;
+use crate::links::neighbour::Neighbour;
 
 /// How often a clock's progress is told: to helpers and viewers near it, and to the others.
 const CURSOR_SECONDS: f64 = 1.8;

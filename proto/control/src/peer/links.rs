@@ -1,15 +1,13 @@
 //! A peer's links: making them, and ending those that are of little use.
 
-use std::time::Duration;
-
 use tributary_wire::{NodeKind, PeerId, Rate, Time, tracker};
 
-use super::{Peer, interests::lacks};
-use crate::{
-    Action, DisconnectReason, LinkId,
-    links::{neighbour::Neighbour, trust::Offence},
-    vod::law::choking_chance,
-};
+use super::Peer;
+use super::interests::lacks;
+use crate::links::neighbour::Neighbour;
+use crate::links::trust::Offence;
+use crate::vod::law::choking_chance;
+use crate::{Action, DisconnectReason, LinkId};
 
 /// A link that neither side has had a use for is closed after this. An origin is kept longer,
 /// since it makes the next title start sooner.
@@ -20,14 +18,8 @@ const STALE_ORIGIN_SECONDS: f64 = 1.5;
 
 impl Peer {
     /// A neighbour has connected, or answered a dial, and shown a valid pass.
-    pub fn handle_connected(
-        &mut self,
-        now: Time,
-        link: LinkId,
-        peer: PeerId,
-        kind: NodeKind,
-        round_trip: Duration,
-    ) {
+    pub(crate) fn add_link(&mut self, now: Time, link: LinkId, mut neighbour: Neighbour) {
+        let Neighbour { peer, kind, .. } = neighbour;
         self.mesh.end_dial(peer);
         if self.neighbours.trust.holds(now, peer, Offence::CorruptBlock) {
             return self.out.push(Action::Close(link, DisconnectReason::Liar));
@@ -46,7 +38,6 @@ impl Peer {
                 None => return self.out.push(Action::Close(link, DisconnectReason::Full)),
             }
         }
-        let mut neighbour = Neighbour::new(now, peer, kind, round_trip);
         neighbour.is_pinned = is_pinned;
         self.neighbours.insert(link, neighbour);
         self.trees.handle_connected(now, peer);

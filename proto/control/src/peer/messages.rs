@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use tributary_wire::{
-    NodeKind, Time,
-    peer::{Grant, Have, HaveRange, Interested, PeerMessage},
-    tracker::FromTracker,
-};
+use tributary_wire::peer::{Grant, Have, HaveRange, Interested, PeerMessage};
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{NodeKind, Time};
 
 use super::Peer;
-use crate::{
-    BlockRef, LinkId, links::neighbour::Neighbour, uplink::Service, vod::availability::single,
-};
+use crate::links::neighbour::Neighbour;
+use crate::uplink::Service;
+use crate::vod::availability::single;
+use crate::{BlockRef, LinkId};
 
 /// Readers of one title that a neighbour is heard on.
 const MAX_CURSORS: usize = 16;

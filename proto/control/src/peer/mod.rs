@@ -1,10 +1,8 @@
-//! A peer's whole behaviour, as one state machine. This file holds its state and its timers; the
+//! A viewer's or a helper's decisions. This file holds its state and its timers; the
 //! others hold one kind of event each.
 
 mod accounting;
 mod blocks;
-mod broadcasts;
-mod files;
 mod interests;
 mod links;
 mod messages;
@@ -15,22 +13,26 @@ mod status;
 mod tests;
 mod trees;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-use tributary_wire::{
-    NodeKind, PeerId, Price, Rate, Time, TitleId, TitleInfo, peer::Class, pricing::UsageReport,
-};
+use tributary_wire::peer::Class;
+use tributary_wire::pricing::UsageReport;
+use tributary_wire::{ManifestPage, NodeKind, PeerId, Price, Rate, Time, TitleId, TitleInfo};
 
-use crate::{
-    Action, DatagramSink, Playhead, Read, ReaderId,
-    action::Outbox,
-    links::{mesh::Mesh, table::LinkTable},
-    pricing::table::PriceTable,
-    status::Received,
-    trees::Trees,
-    uplink::{Uplink, Uploader},
-    vod::{fetch::Fetcher, helper::Helper, law::Allocation, store::Store},
-};
+use crate::action::Outbox;
+use crate::links::mesh::Mesh;
+use crate::links::table::LinkTable;
+use crate::pricing::table::PriceTable;
+use crate::status::Received;
+use crate::trees::Trees;
+use crate::uplink::{Uplink, Uploader};
+use crate::vod::fetch::Fetcher;
+use crate::vod::helper::Helper;
+use crate::vod::law::Allocation;
+use crate::vod::store::Store;
+use crate::{Action, BlockRef, DatagramSink, Playhead, Read, ReaderId};
 
 /// Deadlines are looked at this often.
 const PLAN_PERIOD: Duration = Duration::from_millis(100);
@@ -61,7 +63,7 @@ pub struct PeerConfig {
     /// Whether little-used neighbours are replaced.
     pub choking: bool,
     /// Whether a helper fetches what it decides to keep. A simulation of free filling turns it
-    /// off, and calls [`Peer::restore`] itself.
+    /// off, and says itself what the disk holds.
     pub fills: bool,
     /// Whether a helper looks for viewers, and does not just wait for them.
     pub canvasses: bool,
@@ -72,6 +74,12 @@ pub struct PeerConfig {
     pub relay_worth: Rate,
     /// Whether it plays a title over trees when others start it at the same time.
     pub premieres: bool,
+}
+
+impl PeerConfig {
+    pub(crate) fn kind(&self) -> NodeKind {
+        if self.helper { NodeKind::Helper } else { NodeKind::Viewer }
+    }
 }
 
 impl Default for PeerConfig {
@@ -92,8 +100,8 @@ impl Default for PeerConfig {
     }
 }
 
-/// A viewer or a helper. After any `handle_*` call, and at each [`deadline`](Self::deadline), the
-/// driver calls [`poll`](Self::poll) and takes every [`Action`].
+/// A viewer's or a helper's decisions. After any `handle_*` call, and at each
+/// [`deadline`](Self::deadline), its node calls [`poll`](Self::poll) and takes every [`Action`].
 #[derive(Debug)]
 pub struct Peer {
     id: PeerId,
@@ -106,7 +114,7 @@ pub struct Peer {
     helper: Option<Helper>,
     uploader: Uploader,
     allocation: Allocation,
-    trees: Trees,
+    pub(crate) trees: Trees,
     /// The titles that a helper is fetching ahead of demand, with the share that it keeps.
     preloading: BTreeMap<TitleId, (TitleInfo, f64)>,
     price_table: PriceTable,
@@ -118,8 +126,10 @@ pub struct Peer {
     /// Payload bytes of titles that have come down trees.
     on_trees: u64,
     liars_dropped: u64,
+    /// The last of them, until the node has reported it.
+    pub(crate) last_liar: Option<PeerId>,
     timers: Timers,
-    out: Outbox,
+    pub(crate) out: Outbox,
 }
 
 #[derive(Debug)]
@@ -137,7 +147,7 @@ struct Timers {
 impl Peer {
     /// A peer with no neighbours and an empty cache. `seed` fixes every choice that it makes.
     pub fn new(now: Time, id: PeerId, config: PeerConfig, seed: u64) -> Self {
-        let kind = if config.helper { NodeKind::Helper } else { NodeKind::Viewer };
+        let kind = config.kind();
         let serves = config.upload != Some(Rate::ZERO);
         Self {
             id,
@@ -158,6 +168,7 @@ impl Peer {
             received: Received::default(),
             on_trees: 0,
             liars_dropped: 0,
+            last_liar: None,
             timers: Timers {
                 polled: now,
                 planned: Time::ZERO,
@@ -188,6 +199,18 @@ impl Peer {
             self.join_push(now, read);
         }
         self.timers.plan = now;
+    }
+
+    /// Starts a reader that fetches the manifest's pages and no block, so that the driver can
+    /// check a file. It is advanced and closed like any other.
+    pub fn open_manifest_reader(&mut self, now: Time, reader: ReaderId, read: &Read) {
+        self.open_reader(now, reader, read);
+        self.fetcher.fetch_only_pages(reader);
+    }
+
+    /// The page that describes a block, while a reader is near it.
+    pub fn page_of(&self, block: BlockRef) -> Option<&Arc<ManifestPage>> {
+        self.fetcher.page_of(block)
     }
 
     /// A reader has taken every byte before `offset`.

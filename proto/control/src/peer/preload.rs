@@ -6,9 +6,8 @@ use std::ops::Range;
 use tributary_wire::{SYMBOL_BYTES, Time, TitleId, TitleInfo};
 
 use super::Peer;
-use crate::{
-    Action, BlockRef, DISK_UTILISATION, Read, ReadMode, ReaderId, vod::availability::single,
-};
+use crate::vod::availability::single;
+use crate::{Action, BlockRef, DISK_UTILISATION, Read, ReadMode, ReaderId};
 
 const MAX_PRELOADED: usize = 16;
 /// A title may push others off this share of the disk.

@@ -1,21 +1,15 @@
 //! A peer's tick: one step of each law, as viewer, uploader and helper.
 
-use tributary_wire::{
-    NodeKind, Price, Rate, Time, TitleId, TitleInfo,
-    peer::{Bid, HaveRange},
-    pricing::{MAX_PRICE, Prices, UsageReport, viewer_target},
-};
+use tributary_wire::peer::{Bid, HaveRange};
+use tributary_wire::pricing::{MAX_PRICE, Prices, UsageReport, viewer_target};
+use tributary_wire::{NodeKind, Price, Rate, Time, TitleId, TitleInfo};
 
 use super::Peer;
-use crate::{
-    LinkId,
-    links::neighbour::Remote,
-    vod::{
-        fetch::PlaybackDemand,
-        helper::FillContext,
-        law::{self, STEP, Supply, ViewerDemand},
-    },
-};
+use crate::LinkId;
+use crate::links::neighbour::Remote;
+use crate::vod::fetch::PlaybackDemand;
+use crate::vod::helper::FillContext;
+use crate::vod::law::{self, STEP, Supply, ViewerDemand};
 
 /// What a viewer wants from peers, in media rates, against the seconds in its buffer. It builds
 /// a buffer at the price of the origin, and beyond that takes only what is spare.

@@ -1,13 +1,12 @@
 //! Gathers a peer's status.
 
-use tributary_wire::{NodeKind, Price, TitleId, TitleInfo, peer::Offer};
+use tributary_wire::peer::Offer;
+use tributary_wire::{Price, TitleId, TitleInfo};
 
 use super::Peer;
-use crate::{
-    BlockRef, LinkId,
-    links::neighbour::Neighbour,
-    status::{HardGoal, NeighbourStatus, PeerStatus, Prices, TitleStatus},
-};
+use crate::links::neighbour::Neighbour;
+use crate::status::{HardGoal, NeighbourStatus, PeerStatus, Prices, TitleStatus};
+use crate::{BlockRef, LinkId};
 
 impl Peer {
     /// What the peer is doing now.
@@ -15,7 +14,7 @@ impl Peer {
         let helped = self.helper.iter().flat_map(|helper| helper.titles());
         PeerStatus {
             id: self.id.short(),
-            kind: if self.helper.is_some() { NodeKind::Helper } else { NodeKind::Viewer },
+            kind: self.config.kind(),
             received: self.received,
             on_trees: self.on_trees,
             sent: self.uploader.sent,

@@ -1,14 +1,13 @@
 //! One viewer among scripted neighbours, which answer at once or not at all.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use tributary_wire::{
-    BlockEntry, Hash, Manifest, SymbolHeader,
-    peer::{
-        Grant, Have, HaveRange, Interested, IspAnnounce, Offer, PeerMessage, ReadPosition, Reject,
-    },
-    pricing::{IspId, NetworkLocation},
+use tributary_wire::peer::{
+    Grant, Have, HaveRange, Interested, IspAnnounce, Offer, PeerMessage, ReadPosition, Reject,
 };
+use tributary_wire::pricing::{IspId, NetworkLocation};
+use tributary_wire::{BlockEntry, Hash, Manifest, SymbolHeader};
 
 use super::*;
 use crate::{BlockRef, Burst, DisconnectReason, LinkId, ReadMode, VerifyResult};

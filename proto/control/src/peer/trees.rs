@@ -1,15 +1,13 @@
-//! A peer's side of pushes and premieres, and symbols that come down any tree.
+//! A peer's side of trees: broadcasts, pushes and premieres.
 
 use bytes::Bytes;
 use tributary_wire::{NodeKind, Time, TitleInfo, TreeHeader};
 
 use super::Peer;
-use crate::{
-    BlockRef, DatagramSink, LinkId, Read, ReadMode, TreePacket,
-    links::table::LinkTable,
-    push::{LEAST_BLOCKS, WantedRanges},
-    trees::{TreeContext, Trees},
-};
+use crate::links::table::LinkTable;
+use crate::push::{LEAST_BLOCKS, WantedRanges};
+use crate::trees::{TreeContext, Trees};
+use crate::{BlockRef, DatagramSink, LinkId, LiveCommand, Read, ReadMode, TreePacket};
 
 impl Peer {
     /// Takes a symbol that has come down a tree, with its sender's stamp. Returns the block to
@@ -52,6 +50,20 @@ impl Peer {
         let wanted = self.fetcher.wanted_ranges(head.id(), is_playing, &self.store).wanted;
         if is_free && wanted.iter().map(|range| range.1 - range.0).sum::<u32>() >= LEAST_BLOCKS {
             self.trees.push_receiver.join_push(now, head, is_playing, 1.0);
+        }
+    }
+
+    pub(crate) fn handle_live(&mut self, now: Time, command: LiveCommand) {
+        let Self { trees: Trees { live, .. }, neighbours: links, uploader, out, rng, .. } = self;
+        let cx = &mut TreeContext { now, links, uploader, out };
+        match command {
+            LiveCommand::Broadcast(broadcast, identity) => {
+                live.broadcast(now, broadcast, *identity, rng.u64(..))
+            }
+            LiveCommand::Write(packets, flags) => live.write(cx, &packets, flags),
+            LiveCommand::ProbeFor(rate) => live.set_probe_rate(rate),
+            LiveCommand::Subscribe(name) => live.subscribe(now, &name),
+            LiveCommand::Unsubscribe(name) => live.unsubscribe(cx, &name),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Shares a hard goal on ISP cost out among peers, long before its price has settled.
 
-use tributary_wire::{Rate, pricing::PriceRequest};
+use tributary_wire::Rate;
+use tributary_wire::pricing::PriceRequest;
 
 /// Cost beyond the goal is paid back over this long.
 const REPAYMENT_SECONDS: f64 = 4.0;

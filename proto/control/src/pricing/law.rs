@@ -1,9 +1,7 @@
 //! The price that the owner of a goal sets: Δs at the origin, Δc at a portal.
 
-use tributary_wire::{
-    Price, Rate, SYMBOL_BYTES,
-    pricing::{GoalState, MAX_PRICE, PriceRequest, PriceUpdate},
-};
+use tributary_wire::pricing::{GoalState, MAX_PRICE, PriceRequest, PriceUpdate};
+use tributary_wire::{Price, Rate, SYMBOL_BYTES};
 
 use super::{Goal, GoalStatus};
 use crate::SYMBOL_WIRE_BYTES;

@@ -11,7 +11,9 @@ mod tests;
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
-use tributary_wire::{Price, Rate, pricing::GoalState, stats::LoadStats};
+use tributary_wire::pricing::GoalState;
+use tributary_wire::stats::LoadStats;
+use tributary_wire::{Price, Rate};
 
 pub(crate) use self::law::{GoalPrice, Load};
 pub use self::portal::Portal;
@@ -33,6 +35,10 @@ impl Goal {
             Weight::Absolute(rate) => rate,
         };
         Self { bound, weight }
+    }
+
+    pub(crate) fn scaled(self, by: f64) -> Self {
+        Self { bound: self.bound * by, weight: self.weight * by }
     }
 
     /// Whether it never gives way.

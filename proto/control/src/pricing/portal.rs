@@ -1,11 +1,10 @@
 //! A portal's state machine: the owner of Δc.
 
-use tributary_wire::{
-    Rate, Time,
-    pricing::{PriceRequest, PriceUpdate},
-};
+use tributary_wire::pricing::{PriceRequest, PriceUpdate};
+use tributary_wire::{Rate, Time};
 
-use super::{Goal, GoalPrice, GoalStatus, Load, allowance::Allowance};
+use super::allowance::Allowance;
+use super::{Goal, GoalPrice, GoalStatus, Load};
 
 /// Prices the traffic into its ISPs. Peers see costs scaled to at most 1, so it is told the scale.
 #[derive(Debug)]
@@ -31,7 +30,7 @@ impl Portal {
     /// Sets the goal for the sum of cost times rate, where placements' costs were divided by
     /// `cost_scale`, which is above 0.
     pub fn set_goal(&mut self, goal: Option<Goal>, cost_scale: f64) {
-        let scaled = goal.map(|goal| scale(goal, 1.0 / cost_scale));
+        let scaled = goal.map(|goal| goal.scaled(1.0 / cost_scale));
         if scaled != self.price.goal() {
             self.allowance = Allowance::default();
         }
@@ -58,11 +57,7 @@ impl Portal {
     pub fn status(&self) -> GoalStatus {
         let (status, by) = (self.price.status(), self.cost_scale);
         let (goal, bound_now) =
-            (status.goal.map(|goal| scale(goal, by)), status.bound_now.map(|bound| bound * by));
+            (status.goal.map(|goal| goal.scaled(by)), status.bound_now.map(|bound| bound * by));
         GoalStatus { goal, bound_now, load: status.load * by, ..status }
     }
-}
-
-fn scale(goal: Goal, by: f64) -> Goal {
-    Goal { bound: goal.bound * by, weight: goal.weight * by }
 }

@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    Price, Rate, Time, TokenBucket,
-    pricing::{IspId, MAX_PRICE, NO_GOALS, NetworkLocation, Prices},
-};
+use tributary_wire::pricing::{IspId, MAX_PRICE, NO_GOALS, NetworkLocation, Prices};
+use tributary_wire::{Price, Rate, Time, TokenBucket};
 
 use crate::SYMBOL_WIRE_BYTES;
 

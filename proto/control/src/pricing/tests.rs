@@ -1,4 +1,5 @@
-use tributary_wire::{Number, Time, pricing::PriceRequest};
+use tributary_wire::pricing::PriceRequest;
+use tributary_wire::{Number, Time};
 
 use super::*;
 

@@ -1,10 +1,8 @@
 //! The tree-packing law, after Zheng, Cho and Xia: a norm of utilisations prices every resource,
 //! and weight moves towards the cheapest tree. `docs/laws/push.md` derives it in these names.
 
-use super::packing::{
-    problem::{IspLink, Problem},
-    solution::Stripe,
-};
+use super::packing::problem::{IspLink, Problem};
+use super::packing::solution::Stripe;
 
 // Prices: what a load costs, and what one more copy on a resource would add.
 

@@ -8,11 +8,9 @@ mod parents;
 mod receiver;
 mod relay;
 
+pub(crate) use self::coordinator::Coordinator;
 pub use self::coordinator::{HelperProgress, PlanJob, PlanResult, PreloadStatus, PushStatus};
-pub(crate) use self::{
-    coordinator::Coordinator,
-    receiver::{ExpectedRange, PushReceiver, WantedRanges},
-};
+pub(crate) use self::receiver::{ExpectedRange, PushReceiver, WantedRanges};
 use crate::uplink::Priority;
 
 /// Fewer blocks than this are fetched before trees could be set up.

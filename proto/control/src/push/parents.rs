@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{PeerId, Rate, Time, push::ParentStats};
+use tributary_wire::push::ParentStats;
+use tributary_wire::{PeerId, Rate, Time};
 
 use crate::links::delay::{DelayFilter, seconds_between};
 

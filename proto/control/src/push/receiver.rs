@@ -2,21 +2,22 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::pricing::IspId;
+use tributary_wire::push::{JoinPush, Progress, PushCoordinator, SendProgress};
+use tributary_wire::tracker::Contact;
 use tributary_wire::{
     NodeKind, Number, PeerId, Rate, SYMBOL_BYTES, Time, TitleId, TitleInfo, TreeHeader,
-    peer::PeerMessage,
-    pricing::IspId,
-    push::{JoinPush, Progress, PushCoordinator, SendProgress},
-    tracker::Contact,
 };
 
-use super::{parents::ParentMeters, priority, relay::Relay};
-use crate::{
-    BlockRef, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket,
-    links::{table::LinkTable, trust::Offence},
-    trees::TreeContext,
-    uplink::Service,
-};
+use super::parents::ParentMeters;
+use super::priority;
+use super::relay::Relay;
+use crate::links::table::LinkTable;
+use crate::links::trust::Offence;
+use crate::trees::TreeContext;
+use crate::uplink::Service;
+use crate::{BlockRef, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket};
 
 const MAX_TITLES: usize = 64;
 /// Links and news are looked after this often on trees, and reports sent this often off them.

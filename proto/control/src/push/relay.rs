@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use tributary_wire::{
-    NodeKind, PeerId, SYMBOL_BYTES, Time, TitleId, TreeHeader,
-    push::{Route, Stripe},
-    tracker::Contact,
-};
+use tributary_wire::push::{Route, Stripe};
+use tributary_wire::tracker::Contact;
+use tributary_wire::{NodeKind, PeerId, SYMBOL_BYTES, Time, TitleId, TreeHeader};
 
-use crate::{
-    BlockRef, DatagramSink, push::packing::MAX_TREES, trees::TreeContext, uplink::Priority,
-};
+use crate::push::packing::MAX_TREES;
+use crate::trees::TreeContext;
+use crate::uplink::Priority;
+use crate::{BlockRef, DatagramSink};
 
 /// A plan holds this long after its last symbol, once there is a newer one.
 const DRAIN_SECONDS: f64 = 3.0;

@@ -1,14 +1,13 @@
 //! What the machines that use trees act through: the node's links, its uplink and its outbox.
 
 use bytes::Bytes;
-use tributary_wire::{Rate, Time, TreeHeader, tracker::Contact};
+use tributary_wire::tracker::Contact;
+use tributary_wire::{Rate, Time, TreeHeader};
 
-use crate::{
-    Action, LinkId, TreePacket,
-    action::Outbox,
-    links::table::LinkTable,
-    uplink::{Priority, Uploader},
-};
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
+use crate::uplink::{Priority, Uploader};
+use crate::{Action, LinkId, TreePacket};
 
 /// The bit of a header's tree number by which its sender asks for receipts.
 const WANTS_FEEDBACK: u8 = 0x80;

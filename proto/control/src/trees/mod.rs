@@ -4,18 +4,16 @@
 mod context;
 
 use bytes::Bytes;
-use tributary_wire::{
-    NodeKind, PeerId, Rate, Time, TitleInfo, TreeHeader, peer::PeerMessage, pricing::IspId,
-    tracker::FromTracker,
-};
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::pricing::IspId;
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{NodeKind, PeerId, Rate, Time, TitleInfo, TreeHeader};
 
 pub(crate) use self::context::{TreeContext, control_period};
-use crate::{
-    BlockRef, DatagramSink, LinkId, TreePacket,
-    links::table::LinkTable,
-    live::Live,
-    push::{PushReceiver, WantedRanges},
-};
+use crate::links::table::LinkTable;
+use crate::live::Live;
+use crate::push::{PushReceiver, WantedRanges};
+use crate::{BlockRef, DatagramSink, LinkId, TreePacket};
 
 #[derive(Debug)]
 pub(crate) struct Trees {

@@ -1,6 +1,7 @@
 //! The receiver's half of finding an uplink: what it tells one sender about delay, and when.
 
-use tributary_wire::{Time, peer::DelayFeedback};
+use tributary_wire::Time;
+use tributary_wire::peer::DelayFeedback;
 
 /// Receipts go out after this long if enough has arrived, and else after three times as long.
 const FEEDBACK_SECONDS: f64 = 0.08;

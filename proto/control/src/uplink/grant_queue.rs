@@ -1,11 +1,10 @@
 //! One link's grants in the order that they are sent, and the link's claim on the uplink.
 
-use std::{collections::VecDeque, ops::Range};
+use std::collections::VecDeque;
+use std::ops::Range;
 
-use tributary_wire::{
-    MAX_BLOCK_SYMBOLS, Rate, SYMBOL_BYTES, SYMBOL_IDS, Time, TokenBucket,
-    peer::{Class, Grant},
-};
+use tributary_wire::peer::{Class, Grant};
+use tributary_wire::{MAX_BLOCK_SYMBOLS, Rate, SYMBOL_BYTES, SYMBOL_IDS, Time, TokenBucket};
 
 use super::Burst;
 use crate::{BlockRef, LinkId};

@@ -10,30 +10,28 @@ mod round;
 mod throttle;
 mod tree_queues;
 
-use std::{collections::BTreeSet, ops::Range};
+use std::collections::BTreeSet;
+use std::ops::Range;
 
 use litemap::LiteMap;
+use tributary_wire::peer::{DelayFeedback, Grant, PageRequest, Reject};
 use tributary_wire::{
     PAGE_BLOCKS, Rate, SYMBOL_BYTES, SYMBOL_DATAGRAM_BYTES, Time, TitleId, TitleInfo,
-    peer::{DelayFeedback, Grant, PageRequest, Reject},
 };
 
+use self::allocator::{Allocator, Capacity};
+pub(crate) use self::allocator::{GRANTS_SHARE, Service, guess_capacity};
+use self::estimator::BandwidthEstimator;
+pub(crate) use self::feedback::FeedbackSender;
+use self::grant_queue::GrantQueue;
+pub(crate) use self::grant_queue::{OVERTAKE_SECONDS, place_in_line};
+use self::pacer::Pacer;
+use self::throttle::GrantThrottle;
+pub(crate) use self::tree_queues::Priority;
 pub use self::tree_queues::TreePacket;
-use self::{
-    allocator::{Allocator, Capacity},
-    estimator::BandwidthEstimator,
-    grant_queue::GrantQueue,
-    pacer::Pacer,
-    throttle::GrantThrottle,
-    tree_queues::TreeQueues,
-};
-pub(crate) use self::{
-    allocator::{GRANTS_SHARE, Service, guess_capacity},
-    feedback::FeedbackSender,
-    grant_queue::{OVERTAKE_SECONDS, place_in_line},
-    tree_queues::Priority,
-};
-use crate::{Action, BlockRef, LinkId, action::Outbox};
+use self::tree_queues::TreeQueues;
+use crate::action::Outbox;
+use crate::{Action, BlockRef, LinkId};
 
 /// IPv4 and UDP take 28 bytes, and QUIC's header, frame and tag 25.
 const PACKET_HEADER_BYTES: usize = 28 + 25;

@@ -1,12 +1,12 @@
 //! One round of sending: the order in which lanes and grants get what the pacers allow.
 
-use tributary_wire::{
-    SYMBOL_BYTES, Time,
-    peer::{Class, QueueEmpty},
-};
+use tributary_wire::peer::{Class, QueueEmpty};
+use tributary_wire::{SYMBOL_BYTES, Time};
 
-use super::{DatagramSink, Priority, SYMBOL_WIRE_BYTES, Uploader, grant_queue::Rank};
-use crate::{LinkId, action::Outbox};
+use super::grant_queue::Rank;
+use super::{DatagramSink, Priority, SYMBOL_WIRE_BYTES, Uploader};
+use crate::LinkId;
+use crate::action::Outbox;
 
 /// A link whose live tree packets have waited this long is more than briefly congested.
 const CONGESTED_SECONDS: f64 = 0.15;

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tributary_wire::{TitleId, TreeHeader, peer::Class};
+use tributary_wire::peer::Class;
+use tributary_wire::{TitleId, TreeHeader};
 
 use super::*;
 

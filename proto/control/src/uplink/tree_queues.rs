@@ -1,9 +1,7 @@
 //! Relayed symbols that wait for the uplink, in lanes of falling urgency.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BinaryHeap, VecDeque},
-};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 
 use bytes::Bytes;
 use tributary_wire::{Time, TreeHeader};

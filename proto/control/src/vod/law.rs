@@ -6,11 +6,9 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    Price, Rate, Time, TitleId, TitleInfo,
-    peer::{Bid, Offer},
-    pricing::MAX_PRICE,
-};
+use tributary_wire::peer::{Bid, Offer};
+use tributary_wire::pricing::MAX_PRICE;
+use tributary_wire::{Price, Rate, Time, TitleId, TitleInfo};
 
 use crate::LinkId;
 

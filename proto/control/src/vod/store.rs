@@ -1,10 +1,13 @@
 //! The index of what a peer holds, and what that takes on disk.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-use tributary_wire::{PAGE_BLOCKS, SYMBOL_BYTES, Time, TitleId, TitleInfo, peer::HaveRange};
+use tributary_wire::peer::HaveRange;
+use tributary_wire::{PAGE_BLOCKS, SYMBOL_BYTES, Time, TitleId, TitleInfo};
 
-use crate::{BlockRef, vod::availability::Availability};
+use crate::BlockRef;
+use crate::vod::availability::Availability;
 
 /// File systems hand out space in units of this size.
 const DISK_UNIT: u64 = 4096;

@@ -1,13 +1,14 @@
 //! Keeps other web sites away from a daemon, which their visitors' browsers can reach.
 
-use std::{net::IpAddr, str::FromStr, sync::Arc};
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::sync::Arc;
 
-use axum::{
-    extract::{Request, State},
-    http::{HeaderMap, HeaderValue, Method, StatusCode, header, uri::Authority},
-    middleware::Next,
-    response::{IntoResponse, Response},
-};
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
 
 use super::Token;
 use crate::settings::is_host;

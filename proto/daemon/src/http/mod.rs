@@ -9,9 +9,13 @@ mod tests;
 mod titles;
 mod token;
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
 
-use axum::{Router, middleware, routing::get, serve::ListenerExt};
+use axum::routing::get;
+use axum::serve::ListenerExt;
+use axum::{Router, middleware};
 pub use guard::WebOrigin;
 pub use metrics::Sample;
 pub use page::Page;

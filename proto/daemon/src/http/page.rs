@@ -1,10 +1,8 @@
 //! Pages for people: their files, embedded at build time.
 
-use axum::{
-    Router,
-    http::header,
-    routing::{MethodRouter, get},
-};
+use axum::Router;
+use axum::http::header;
+use axum::routing::{MethodRouter, get};
 use bytes::Bytes;
 
 /// Pages show names that strangers chose, so they may run and load nothing but their own files.

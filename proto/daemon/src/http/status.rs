@@ -1,17 +1,13 @@
 //! One snapshot of a daemon, served three ways: as JSON, as metrics and as a page for people.
 
-use axum::{
-    Json, Router,
-    http::{HeaderMap, StatusCode, header},
-    response::{IntoResponse, Response},
-    routing::get,
-};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
 use serde::Serialize;
 
-use super::{
-    metrics::{self, Sample},
-    page::{self, Page},
-};
+use super::metrics::{self, Sample};
+use super::page::{self, Page};
 
 /// What a daemon says of itself.
 pub trait Status: Serialize {

@@ -1,17 +1,16 @@
 //! The secret that a request must bear in order to change anything.
 
-use std::{fmt, path::Path};
+use std::fmt;
+use std::path::Path;
 
 use anyhow::Context;
 use axum::http::{HeaderMap, header};
 use tokio::net::TcpListener;
 use tributary_wire::Hash;
 
-use crate::{
-    data_dir::{DataDir, random_bytes, write_private},
-    settings::{AdminFlags, CommonFlags},
-    text::{FileError, read_text},
-};
+use crate::data_dir::{DataDir, random_bytes, write_private};
+use crate::settings::{AdminFlags, CommonFlags};
+use crate::text::{FileError, read_text};
 
 const FILE_NAME: &str = "http-token";
 /// A shorter one could be guessed, and a longer one is some other file.

@@ -1,19 +1,15 @@
 //! Reads a `--config` file strictly, into the command-line words that its keys stand for.
 
-use std::{
-    any::TypeId,
-    collections::BTreeMap,
-    ffi::OsString,
-    path::{Path, PathBuf},
-};
+use std::any::TypeId;
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use clap::{Arg, Command};
 use toml::{Spanned, Value};
 
-use super::{
-    layers::{settings_of, takes_a_list, words_for},
-    ticket::looks_like_a_ticket,
-};
+use super::layers::{settings_of, takes_a_list, words_for};
+use super::ticket::looks_like_a_ticket;
 use crate::text::{FileError, TomlFile, suggestion};
 
 /// The words for each flag that the file sets, by long name. A key may belong to any

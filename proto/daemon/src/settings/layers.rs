@@ -1,12 +1,16 @@
 //! Writes settings from the environment and the config file into the command line, so that clap
 //! parses and cross-checks them all alike.
 
-use std::{error::Error, ffi::OsString, path::PathBuf};
+use std::error::Error;
+use std::ffi::OsString;
+use std::path::PathBuf;
 
-use clap::{Arg, ArgAction, ArgMatches, Command, parser::ValueSource};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::config_file;
-use crate::{process::UsageError, text::suggestion};
+use crate::process::UsageError;
+use crate::text::suggestion;
 
 /// Parses `args` over `environment` over the config file. The error is a [`clap::Error`], a
 /// [`UsageError`] or a [`crate::text::FileError`].

@@ -7,14 +7,14 @@ mod layers;
 mod tests;
 mod ticket;
 
-use std::{
-    net::{Ipv6Addr, SocketAddr},
-    path::PathBuf,
-};
+use std::net::{Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 
 pub(crate) use layers::layer;
 pub(crate) use ticket::hide_tickets;
 pub use ticket::read_ticket;
+
+pub use crate::compat::settings::*;
 
 // A doc comment here would become the help text of a command that flattens this in.
 #[allow(missing_docs)]

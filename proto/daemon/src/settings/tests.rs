@@ -1,6 +1,7 @@
 //! Settings as a daemon with subcommands sees them.
 
-use std::{fs, path::Path};
+use std::fs;
+use std::path::Path;
 
 use tributary_wire::{PeerId, Rate, Role, Secret, Ticket};
 

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use tributary_wire::{Ticket, TicketError};
 
-use crate::{process::UsageError, text::read_text};
+use crate::process::UsageError;
+use crate::text::read_text;
 
 /// Longer than a likely file name, and far shorter than a ticket.
 const SECRET_WORD_BYTES: usize = 32;

@@ -4,12 +4,10 @@
 mod encoding;
 mod toml_file;
 
-use std::{
-    fmt,
-    fs::File,
-    io::{self, Read},
-    path::{Path, PathBuf},
-};
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 pub use toml_file::TomlFile;
 pub(crate) use toml_file::suggestion;

@@ -1,13 +1,12 @@
 //! TOML whose errors name the file, the line and the nearest valid word.
 
-use std::{
-    ops::Range,
-    path::{Path, PathBuf},
-};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use super::{FileError, encoding::line_at, read_text};
+use super::encoding::line_at;
+use super::{FileError, read_text};
 
 /// A TOML file's text, kept so that faults found after parsing can be given a line too.
 #[derive(Clone)]

@@ -2,10 +2,8 @@
 
 use roxmltree::{Document, Node, ParsingOptions};
 
-use super::{
-    Finder, MAX_SEGMENTS, Rendition, Renditions, Unjoinable, missing, resolve,
-    template::{self, Values},
-};
+use super::template::{self, Values};
+use super::{Finder, MAX_SEGMENTS, Rendition, Renditions, Unjoinable, missing, resolve};
 
 /// Each one looks through its ancestors' children, so their number has to be bounded.
 const MAX_REPRESENTATIONS: usize = 1000;

@@ -6,7 +6,8 @@ mod template;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, io};
+use std::collections::BTreeMap;
+use std::io;
 
 use percent_encoding::percent_decode_str;
 use unicode_normalization::UnicodeNormalization;

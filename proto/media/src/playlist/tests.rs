@@ -1,6 +1,7 @@
 //! Playlists as packagers and people write them.
 
-use proptest::{prelude::*, test_runner::RngSeed};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 
 use super::*;
 

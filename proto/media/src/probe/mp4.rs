@@ -1,11 +1,8 @@
 //! Media times of MP4 and QuickTime files, from sample tables and from fragments. The track with
 //! the most bytes keeps the time, and the others lie between its samples.
 
-use super::{
-    Source, Timeline, big_endian,
-    boxes::{after_dates, all, find, header, rows},
-    field,
-};
+use super::boxes::{after_dates, all, find, header, rows};
+use super::{Source, Timeline, big_endian, field};
 
 /// The index of a day of video fits.
 const MAX_INDEX_BYTES: u64 = 128 << 20;

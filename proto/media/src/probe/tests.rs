@@ -2,7 +2,8 @@
 
 use std::io::Cursor;
 
-use proptest::{prelude::*, test_runner::RngSeed};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 
 use super::*;
 

@@ -3,10 +3,8 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use tributary_wire::{
-    PeerId, Rate, Time,
-    pricing::{GoalState, PriceRequest},
-};
+use tributary_wire::pricing::{GoalState, PriceRequest};
+use tributary_wire::{PeerId, Rate, Time};
 
 use super::TrackerId;
 use crate::prices::{DemandSums, MAX_FLOWS, MAX_USAGES, Slack};

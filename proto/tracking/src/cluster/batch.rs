@@ -4,12 +4,10 @@ use std::net::SocketAddr;
 
 use bytes::BytesMut;
 use serde::{Deserialize, Serialize};
-use tributary_wire::{
-    Frame, Hash, Message, PeerCertificate, PeerId, Signed,
-    nat::PunchRequest,
-    pricing::{NetworkLocation, PriceRequest, ViewerGoal},
-    tracker::{Announce, Contact, HelperAnnounce, ToTracker},
-};
+use tributary_wire::nat::PunchRequest;
+use tributary_wire::pricing::{NetworkLocation, PriceRequest, ViewerGoal};
+use tributary_wire::tracker::{Announce, Contact, HelperAnnounce, ToTracker};
+use tributary_wire::{Frame, Hash, Message, PeerCertificate, PeerId, Signed};
 
 use super::{Aggregate, PunchRequester, TrackerId};
 

@@ -11,29 +11,20 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    mem::take,
-    net::SocketAddr,
-    time::Duration,
-};
+use std::collections::{BTreeMap, VecDeque};
+use std::mem::take;
+use std::net::SocketAddr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tributary_wire::{
-    DecodeError, NodeKind, PeerId, Time, from_stored,
-    nat::{PeerCandidates, PunchRequest},
-    to_stored,
-    tracker::FromTracker,
-};
+use tributary_wire::nat::{PeerCandidates, PunchRequest};
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{DecodeError, NodeKind, PeerId, Time, from_stored, to_stored};
 
-pub(super) use self::{
-    aggregate::{Aggregate, RemoteAggregates},
-    batch::Op,
-};
-use self::{
-    batch::{Framed, ReplicationBatch, VERSION},
-    snapshot::SnapshotSync,
-};
+pub(super) use self::aggregate::{Aggregate, RemoteAggregates};
+pub(super) use self::batch::Op;
+use self::batch::{Framed, ReplicationBatch, VERSION};
+use self::snapshot::SnapshotSync;
 use super::Tracker;
 
 /// How often the driver calls [`Tracker::post`].

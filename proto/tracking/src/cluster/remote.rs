@@ -2,7 +2,8 @@
 
 use tributary_wire::{NodeKind, PeerId, Time};
 
-use super::{ClusterEvent, Op, SyncState, TrackerId, batch::MemberRecord};
+use super::batch::MemberRecord;
+use super::{ClusterEvent, Op, SyncState, TrackerId};
 use crate::{Member, Tracker};
 
 /// A few gigabytes of the tracker's memory.

@@ -1,14 +1,15 @@
 //! Says all that a tracker knows of its own members again, a little in each batch, so that
 //! neither the post nor a reader is swamped.
 
-use std::{collections::BTreeMap, mem::take, ops::Bound};
+use std::collections::BTreeMap;
+use std::mem::take;
+use std::ops::Bound;
 
-use tributary_wire::{
-    NodeKind, PeerId,
-    tracker::{Indexed, Publish, ToTracker},
-};
+use tributary_wire::tracker::{Indexed, Publish, ToTracker};
+use tributary_wire::{NodeKind, PeerId};
 
-use super::{Op, batch::Framed};
+use super::Op;
+use super::batch::Framed;
 use crate::Tracker;
 
 /// Members and their titles in one batch.

@@ -1,9 +1,13 @@
+use tributary_wire::live::{PublishStream, Subscribe};
+use tributary_wire::pricing::{
+    GoalState, IspId, Located, NetworkLocation, PriceUpdate, UsageReport, ViewerGoal,
+};
+use tributary_wire::push::JoinPush;
+use tributary_wire::tracker::{
+    Announce, Contact, Indexed, Leave, Pool, Pooled, Publish, ToTracker, Withdraw,
+};
 use tributary_wire::{
     CatalogueEntry, Hash, Identity, Number, PeerCertificate, Price, Rate, Role, TitleInfo,
-    live::{PublishStream, Subscribe},
-    pricing::{GoalState, IspId, Located, NetworkLocation, PriceUpdate, UsageReport, ViewerGoal},
-    push::JoinPush,
-    tracker::{Announce, Contact, Indexed, Leave, Pool, Pooled, Publish, ToTracker, Withdraw},
 };
 
 use super::*;

@@ -3,13 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    Number, PeerId, Price, Rate, Time,
-    pricing::{
-        GoalState, IspId, MAX_PRICE, NO_GOALS, PriceRequest, PriceUpdate, Prices, UsageReport,
-        ViewerGoal, viewer_target,
-    },
+use tributary_wire::pricing::{
+    GoalState, IspId, MAX_PRICE, NO_GOALS, PriceRequest, PriceUpdate, Prices, UsageReport,
+    ViewerGoal, viewer_target,
 };
+use tributary_wire::{Number, PeerId, Price, Rate, Time};
 
 use super::{DemandSums, Slack};
 use crate::cluster::{Aggregate, RemoteAggregates};

@@ -7,19 +7,16 @@ mod slack;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use tributary_wire::{
-    NodeKind, Number, PeerId, Price, Time,
-    pricing::{
-        GoalState, Locate, Located, MAX_COSTS, MAX_LOCATED, NO_GOALS, NetworkLocation,
-        PriceRequest, Prices, ViewerGoal,
-    },
+use tributary_wire::pricing::{
+    GoalState, Locate, Located, MAX_COSTS, MAX_LOCATED, NO_GOALS, NetworkLocation, PriceRequest,
+    Prices, ViewerGoal,
 };
+use tributary_wire::{NodeKind, Number, PeerId, Price, Time};
 
-pub(crate) use self::{
-    aggregator::{MAX_FLOWS, MAX_USAGES, PriceAggregator},
-    slack::{DemandSums, Slack},
-};
-use crate::{Member, Tracker, cluster::Cluster};
+pub(crate) use self::aggregator::{MAX_FLOWS, MAX_USAGES, PriceAggregator};
+pub(crate) use self::slack::{DemandSums, Slack};
+use crate::cluster::Cluster;
+use crate::{Member, Tracker};
 
 /// Owners have this long to answer before the slack moves and the prices go out.
 const ANSWER_SECONDS: f64 = 0.25;

@@ -2,10 +2,8 @@
 //! their prices, add up to nothing.
 
 use serde::{Deserialize, Serialize};
-use tributary_wire::{
-    Number, Rate,
-    pricing::{MAX_PRICE, PriceUpdate, UsageReport, ViewerGoal},
-};
+use tributary_wire::pricing::{MAX_PRICE, PriceUpdate, UsageReport, ViewerGoal};
+use tributary_wire::{Number, Rate};
 
 /// The share of a Newton step that is taken each second.
 const DAMPING: f64 = 0.35;

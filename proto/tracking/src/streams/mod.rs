@@ -4,13 +4,14 @@ mod overlay;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tributary_wire::{
-    NodeKind, PeerId, Rate, Time,
-    live::{GROUP_VIEWERS, GroupAssignment, PublishStream, StreamStatus, Subscribe, is_valid_name},
-    pricing::IspId,
+use tributary_wire::live::{
+    GROUP_VIEWERS, GroupAssignment, PublishStream, StreamStatus, Subscribe, is_valid_name,
 };
+use tributary_wire::pricing::IspId;
+use tributary_wire::{NodeKind, PeerId, Rate, Time};
 
-use crate::{Tracker, Violation, streams::overlay::StreamOverlay};
+use crate::streams::overlay::StreamOverlay;
+use crate::{Tracker, Violation};
 
 const MAX_BROADCASTS: usize = 10_000;
 /// Broadcasts that one peer can send or watch.

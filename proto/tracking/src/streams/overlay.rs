@@ -4,7 +4,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tributary_wire::{PeerId, Time, live::GROUP_VIEWERS, pricing::IspId};
+use tributary_wire::live::GROUP_VIEWERS;
+use tributary_wire::pricing::IspId;
+use tributary_wire::{PeerId, Time};
 
 /// A peer that has not found its uplink is taken to have this many copies of the stream.
 const ASSUMED_COPIES: f64 = 1.35;

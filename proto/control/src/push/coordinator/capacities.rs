@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tributary_wire::{Rate, push::LinkCapacities};
+use tributary_wire::Rate;
+use tributary_wire::push::LinkCapacities;
 
-use super::{
-    hosts::{COORDINATOR, HostTable, isp_number},
-    plan::EAGERNESS,
-};
-use crate::{push::packing::Resource, uplink::guess_capacity};
+use super::hosts::{COORDINATOR, HostTable, isp_number};
+use super::plan::EAGERNESS;
+use crate::push::packing::Resource;
+use crate::uplink::guess_capacity;
 
 /// The share of a declared link between ISPs that is planned for. Eager trees must fit beside
 /// acknowledgements and control, since what the link drops is fetched again by each host behind it.

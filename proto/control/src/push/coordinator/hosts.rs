@@ -2,17 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    NodeKind, PeerId, Rate, Time, pricing::IspId, push::Progress, tracker::Contact,
-};
+use tributary_wire::pricing::IspId;
+use tributary_wire::push::Progress;
+use tributary_wire::tracker::Contact;
+use tributary_wire::{NodeKind, PeerId, Rate, Time};
 
-use crate::{
-    LinkId,
-    links::{
-        table::LinkTable,
-        trust::{Offence, TrustLedger},
-    },
-};
+use crate::LinkId;
+use crate::links::table::LinkTable;
+use crate::links::trust::{Offence, TrustLedger};
 
 /// The coordinator's own number.
 pub(super) const COORDINATOR: u32 = 0;

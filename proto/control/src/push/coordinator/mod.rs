@@ -12,30 +12,22 @@ use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
 use serde::Serialize;
-use tributary_wire::{
-    PeerId, Rate, Time, TitleId, TitleInfo,
-    pricing::IspId,
-    push::{Preload, Progress},
-    tracker::FromTracker,
-};
+use tributary_wire::pricing::IspId;
+use tributary_wire::push::{Preload, Progress};
+use tributary_wire::tracker::FromTracker;
+use tributary_wire::{PeerId, Rate, Time, TitleId, TitleInfo};
 
-use self::{
-    capacities::{Capacities, Edge},
-    hosts::{COORDINATOR, HostTable},
-    plan_group::{NetworkSnapshot, PlanGroup},
-    preloads::Preloads,
-    transfer::Transfer,
-};
-pub use self::{
-    plan_group::{PlanJob, PlanResult},
-    preloads::{HelperProgress, PreloadStatus},
-};
-use crate::{
-    DatagramSink,
-    action::Outbox,
-    trees::TreeContext,
-    uplink::{GRANTS_SHARE, Priority},
-};
+use self::capacities::{Capacities, Edge};
+use self::hosts::{COORDINATOR, HostTable};
+use self::plan_group::{NetworkSnapshot, PlanGroup};
+pub use self::plan_group::{PlanJob, PlanResult};
+use self::preloads::Preloads;
+pub use self::preloads::{HelperProgress, PreloadStatus};
+use self::transfer::Transfer;
+use crate::DatagramSink;
+use crate::action::Outbox;
+use crate::trees::TreeContext;
+use crate::uplink::{GRANTS_SHARE, Priority};
 
 /// Hosts' comings and goings are looked at this often, and capacities and rates this often.
 const REVIEW_SECONDS: f64 = 0.03;

@@ -2,10 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tributary_wire::{
-    Rate, TitleId, TokenBucket,
-    push::{Route, TreePosition},
-};
+use tributary_wire::push::{Route, TreePosition};
+use tributary_wire::{Rate, TitleId, TokenBucket};
 
 use super::hosts::HostTable;
 use crate::push::packing::{Network, Packed, Push, Resource};

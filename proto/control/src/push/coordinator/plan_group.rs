@@ -5,17 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use tributary_wire::{Rate, SYMBOL_BYTES, Time, TitleId};
 
-use super::{
-    capacities::Capacities,
-    hosts::{COORDINATOR, HostTable},
-    plan::{Loads, Plan},
-    transfer::Transfer,
-};
-use crate::{
-    SYMBOL_WIRE_BYTES,
-    push::packing::{self, Network, Packing, Push, Resource},
-    trees::TreeContext,
-};
+use super::capacities::Capacities;
+use super::hosts::{COORDINATOR, HostTable};
+use super::plan::{Loads, Plan};
+use super::transfer::Transfer;
+use crate::SYMBOL_WIRE_BYTES;
+use crate::push::packing::{self, Network, Packing, Push, Resource};
+use crate::trees::TreeContext;
 
 /// Hosts that arrive together are planned for together: after a lull this long, or at the latest this.
 const GATHERING_SECONDS: (f64, f64) = (0.06, 0.25);

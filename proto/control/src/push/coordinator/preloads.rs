@@ -3,10 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::Serialize;
-use tributary_wire::{
-    PeerId, Time, TitleId, TitleInfo,
-    push::{PreloadAck, Progress},
-};
+use tributary_wire::push::{PreloadAck, Progress};
+use tributary_wire::{PeerId, Time, TitleId, TitleInfo};
 
 use super::receivers::lacking;
 

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    Time,
-    push::{MAX_WANTED, Progress},
-};
+use tributary_wire::Time;
+use tributary_wire::push::{MAX_WANTED, Progress};
 
-use super::{capacities::Capacities, hosts::COORDINATOR};
-use crate::push::{LEAST_BLOCKS, packing::Push};
+use super::capacities::Capacities;
+use super::hosts::COORDINATOR;
+use crate::push::LEAST_BLOCKS;
+use crate::push::packing::Push;
 
 /// More hosts than this fetch from their neighbours, as planning for them would take too long.
 const MAX_RECEIVERS: usize = 1000;

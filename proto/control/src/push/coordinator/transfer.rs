@@ -2,26 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use tributary_wire::{
-    NodeKind, PeerId, Rate, Time, TitleId, TitleInfo, TokenBucket,
-    peer::PeerMessage,
-    push::{SendOrder, SendProgress, Stripe},
-};
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::push::{SendOrder, SendProgress, Stripe};
+use tributary_wire::{NodeKind, PeerId, Rate, Time, TitleId, TitleInfo, TokenBucket};
 
-use super::{
-    hosts::{COORDINATOR, HostTable},
-    plan::Plan,
-    receivers::ReceiverSet,
-};
-use crate::{
-    DatagramSink, SYMBOL_WIRE_BYTES,
-    push::{
-        packing::{MAX_DEPTH, Push},
-        priority,
-        relay::Relay,
-    },
-    trees::TreeContext,
-};
+use super::hosts::{COORDINATOR, HostTable};
+use super::plan::Plan;
+use super::receivers::ReceiverSet;
+use crate::push::packing::{MAX_DEPTH, Push};
+use crate::push::priority;
+use crate::push::relay::Relay;
+use crate::trees::TreeContext;
+use crate::{DatagramSink, SYMBOL_WIRE_BYTES};
 
 /// Hosts report this often, or so that the coordinator hears this many a second.
 const PERIOD_SECONDS: f64 = 0.25;

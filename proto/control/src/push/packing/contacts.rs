@@ -1,6 +1,7 @@
 //! Which hosts are connected because a tree joins them, and what their connections cost.
 
-use super::{MAX_TREES, problem::Parents};
+use super::MAX_TREES;
+use super::problem::Parents;
 
 /// A connection for every edge of every tree is worth about this much of the time, so the number
 /// of connections only breaks ties.

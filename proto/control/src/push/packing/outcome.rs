@@ -1,19 +1,15 @@
 //! What the planner gives back: the trees, their rates and the load that they make.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    iter::successors,
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::iter::successors;
 
 use tributary_wire::Rate;
 
-use super::{
-    Network, Resource,
-    contacts::edges,
-    problem::usable,
-    search::{Found, Inherited},
-    solution::Stripe,
-};
+use super::contacts::edges;
+use super::problem::usable;
+use super::search::{Found, Inherited};
+use super::solution::Stripe;
+use super::{Network, Resource};
 
 /// One way from the sources to every receiver that can be reached.
 #[derive(Debug, Clone, PartialEq)]

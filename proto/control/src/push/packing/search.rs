@@ -2,11 +2,9 @@
 
 use fastrand::Rng;
 
-use super::{
-    law::NormExponent,
-    problem::{Parents, Problem},
-    solution::{Solution, Stripe},
-};
+use super::law::NormExponent;
+use super::problem::{Parents, Problem};
+use super::solution::{Solution, Stripe};
 
 /// The exponent of each round. A low one sees every resource, and a high one only the fullest.
 const COLD: &[u32] = &[4, 8, 16, 16, 32, 32, 64, 128, 256, 512];

@@ -3,14 +3,11 @@
 
 use fastrand::Rng;
 
-use super::{
-    MAX_TREES,
-    contacts::{Contacts, edges},
-    law,
-    law::{Load, NormExponent, Prices},
-    problem::{IspLink, Parents, Problem},
-    tree_builder::TreeBuilder,
-};
+use super::contacts::{Contacts, edges};
+use super::law::{Load, NormExponent, Prices};
+use super::problem::{IspLink, Parents, Problem};
+use super::tree_builder::TreeBuilder;
+use super::{MAX_TREES, law};
 
 /// A tree is tried at this weight or more, so that it can show what it is worth.
 const TRIAL_WEIGHT: f64 = 1.0 / 64.0;

@@ -5,12 +5,10 @@ use std::mem;
 
 use fastrand::Rng;
 
-use super::{
-    MAX_DEPTH,
-    contacts::{Contacts, edges},
-    law::Prices,
-    problem::{Commodity, Parents, Problem},
-};
+use super::MAX_DEPTH;
+use super::contacts::{Contacts, edges};
+use super::law::Prices;
+use super::problem::{Commodity, Parents, Problem};
 
 /// The depth of a host that no source feeds.
 const ADRIFT: usize = usize::MAX;

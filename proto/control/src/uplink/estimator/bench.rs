@@ -3,13 +3,12 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use tributary_wire::{Rate, Time, TreeHeader, peer::DelayFeedback};
+use tributary_wire::peer::DelayFeedback;
+use tributary_wire::{Rate, Time, TreeHeader};
 
-use crate::{
-    Burst, DatagramSink, LinkId, TreePacket,
-    action::Outbox,
-    uplink::{FeedbackSender, Priority, Uplink, Uploader},
-};
+use crate::action::Outbox;
+use crate::uplink::{FeedbackSender, Priority, Uplink, Uploader};
+use crate::{Burst, DatagramSink, LinkId, TreePacket};
 
 const TICK_SECONDS: f64 = 0.001;
 /// The router drops what would wait longer.

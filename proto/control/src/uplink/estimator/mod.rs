@@ -6,14 +6,13 @@ mod path;
 mod queue_delay;
 mod route_change;
 
-use tributary_wire::{Rate, Time, peer::DelayFeedback};
+use tributary_wire::peer::DelayFeedback;
+use tributary_wire::{Rate, Time};
 
-use self::{
-    history::Entry,
-    path::Delivery,
-    queue_delay::{QueueDelayFilter, Reading},
-    route_change::RouteChangeDetector,
-};
+use self::history::Entry;
+use self::path::Delivery;
+use self::queue_delay::{QueueDelayFilter, Reading};
+use self::route_change::RouteChangeDetector;
 use crate::LinkId;
 
 /// The first guess. Much more would flood the slowest uplinks before a receipt could say so.

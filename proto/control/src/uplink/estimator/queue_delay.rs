@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tributary_wire::{Rate, Time, peer::DelayFeedback};
+use tributary_wire::peer::DelayFeedback;
+use tributary_wire::{Rate, Time};
 
-use super::{
-    history::{MEMORY_SECONDS, SendHistory},
-    path::{Delivery, Path},
-};
+use super::history::{MEMORY_SECONDS, SendHistory};
+use super::path::{Delivery, Path};
 use crate::LinkId;
 
 /// A shorter queue cannot be told from none: this much, and so many deviations of jitter.

@@ -2,7 +2,8 @@
 
 use tributary_wire::Time;
 
-use super::{PlayerState, Playhead, Stalls, timeline::Timeline};
+use super::timeline::Timeline;
+use super::{PlayerState, Playhead, Stalls};
 
 /// The clock runs this much fast until it leads by `CUSHION_SECONDS`, which gives a player that
 /// starts on its first bytes a buffer.

@@ -11,30 +11,28 @@ mod trees;
 mod verify;
 mod window;
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
 
-use tributary_wire::{
-    ManifestPage, PAGE_BLOCKS, PeerId, Rate, Time, TitleId, TitleInfo,
-    peer::{Class, ReadPosition},
-};
+use tributary_wire::peer::{Class, ReadPosition};
+use tributary_wire::{ManifestPage, PAGE_BLOCKS, PeerId, Rate, Time, TitleId, TitleInfo};
 
+use self::open_block::OpenBlock;
+use self::pages::PageRequests;
+use self::picker::{PiecePicker, WantedBlock};
+pub use self::playhead::{PlayerState, Playhead, Stalls};
+use self::reader::Reader;
+pub use self::reader::{Read, ReadMode};
+use self::timeline::Timeline;
+pub use self::verify::VerifyResult;
 pub(crate) use self::window::RequestWindow;
-use self::{
-    open_block::OpenBlock,
-    pages::PageRequests,
-    picker::{PiecePicker, WantedBlock},
-    reader::Reader,
-    timeline::Timeline,
-};
-pub use self::{
-    playhead::{PlayerState, Playhead, Stalls},
-    reader::{Read, ReadMode},
-    verify::VerifyResult,
-};
-use crate::{
-    Action, BlockRef, LinkId, ReaderId, action::Outbox, links::table::LinkTable,
-    pricing::table::PriceTable, push::ExpectedRange, vod::store::Store,
-};
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
+use crate::pricing::table::PriceTable;
+use crate::push::ExpectedRange;
+use crate::vod::store::Store;
+use crate::{Action, BlockRef, LinkId, ReaderId};
 
 /// A reader works on this many blocks at once, or on `OPEN_SECONDS` of media if that is more.
 const OPEN_BLOCKS: usize = 24;

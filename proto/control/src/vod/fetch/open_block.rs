@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use crate::{LinkId, vod::helper::FIRST_HELPER_ID};
+use crate::LinkId;
+use crate::vod::helper::FIRST_HELPER_ID;
 
 #[derive(Debug)]
 pub(super) struct OpenBlock {

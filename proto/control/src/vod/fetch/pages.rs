@@ -1,11 +1,15 @@
 //! Gets the pages of a manifest that readers are coming to, and lets go of the others.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-use tributary_wire::{PAGE_BLOCKS, Time, TitleId, peer::PageRequest};
+use tributary_wire::peer::PageRequest;
+use tributary_wire::{PAGE_BLOCKS, Time, TitleId};
 
 use super::timeline::Timeline;
-use crate::{Action, LinkId, action::Outbox, links::table::LinkTable};
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
+use crate::{Action, LinkId};
 
 /// After this long, besides two round trips, somebody else is asked.
 const PATIENCE_SECONDS: f64 = 0.3;

@@ -2,13 +2,15 @@
 
 use std::ops::Range;
 
-use tributary_wire::{
-    PAGE_BLOCKS, Time, TitleId, TitleInfo,
-    peer::{Class, ReadPosition},
-};
+use tributary_wire::peer::{Class, ReadPosition};
+use tributary_wire::{PAGE_BLOCKS, Time, TitleId, TitleInfo};
 
-use super::{Reading, Stalls, clock::Clock, picker::WantedBlock, timeline::Timeline};
-use crate::{BlockRef, vod::availability::Availability};
+use super::clock::Clock;
+use super::picker::WantedBlock;
+use super::timeline::Timeline;
+use super::{Reading, Stalls};
+use crate::BlockRef;
+use crate::vod::availability::Availability;
 
 /// How far ahead peers may fill with what they can spare.
 const READ_AHEAD_SECONDS: f64 = 60.0;

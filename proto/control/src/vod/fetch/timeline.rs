@@ -1,6 +1,7 @@
 //! A title's manifest as far as it is known: each block's hash, and when it plays.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use tributary_wire::{BlockEntry, ManifestPage, PAGE_BLOCKS, TitleInfo};
 

@@ -2,15 +2,17 @@
 
 use std::ops::Range;
 
-use tributary_wire::{Time, TitleId, TitleInfo, push::MAX_WANTED};
+use tributary_wire::push::MAX_WANTED;
+use tributary_wire::{Time, TitleId, TitleInfo};
 
-use super::{Fetcher, Reading, open_block::OpenBlock, picker::WantedBlock, reader::Reader};
-use crate::{
-    BlockRef, LinkId,
-    action::Outbox,
-    push::{ExpectedRange, WantedRanges},
-    vod::store::Store,
-};
+use super::open_block::OpenBlock;
+use super::picker::WantedBlock;
+use super::reader::Reader;
+use super::{Fetcher, Reading};
+use crate::action::Outbox;
+use crate::push::{ExpectedRange, WantedRanges};
+use crate::vod::store::Store;
+use crate::{BlockRef, LinkId};
 
 /// Trees open no block while this many are unfinished.
 const MAX_OPEN_BLOCKS: usize = 96;

@@ -1,10 +1,10 @@
 //! Finishing a block, and what follows when its hash is wrong.
 
-use super::{
-    Fetcher,
-    open_block::{OpenBlock, Retry},
-};
-use crate::{Action, BlockRef, LinkId, action::Outbox, links::table::LinkTable};
+use super::Fetcher;
+use super::open_block::{OpenBlock, Retry};
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
+use crate::{Action, BlockRef, LinkId};
 
 /// What came of an [`Action::Finish`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -1,17 +1,14 @@
 //! The grants that one neighbour has been given, and how fast it honours them.
 
-use std::{collections::VecDeque, ops::Range};
+use std::collections::VecDeque;
+use std::ops::Range;
 
-use tributary_wire::{
-    NodeKind, Rate, SYMBOL_BYTES, SymbolHeader, Time, TokenBucket,
-    peer::{Cancel, Class, Grant},
-};
+use tributary_wire::peer::{Cancel, Class, Grant};
+use tributary_wire::{NodeKind, Rate, SYMBOL_BYTES, SymbolHeader, Time, TokenBucket};
 
-use crate::{
-    BlockRef, LinkId,
-    action::Outbox,
-    uplink::{OVERTAKE_SECONDS, place_in_line},
-};
+use crate::action::Outbox;
+use crate::uplink::{OVERTAKE_SECONDS, place_in_line};
+use crate::{BlockRef, LinkId};
 
 /// A link is granted what it delivers in this time, besides a round trip. More would let a slow
 /// link hold blocks up; less would take more messages.

@@ -1,9 +1,11 @@
 //! What viewers have asked of one title, and so how deep each block is worth filling.
 
-use std::{collections::VecDeque, ops::Range};
+use std::collections::VecDeque;
+use std::ops::Range;
 
 use rangemap::RangeSet;
-use tributary_wire::{Time, TitleInfo, peer::ReadPosition};
+use tributary_wire::peer::ReadPosition;
+use tributary_wire::{Time, TitleInfo};
 
 use crate::LinkId;
 

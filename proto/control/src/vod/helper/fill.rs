@@ -1,11 +1,15 @@
 //! Fetches the symbols that a helper has decided to keep.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::collections::BTreeMap;
+use std::ops::Range;
 
 use rangemap::RangeSet;
-use tributary_wire::{Time, peer::Class};
+use tributary_wire::Time;
+use tributary_wire::peer::Class;
 
-use crate::{Action, BlockRef, LinkId, action::Outbox, links::table::LinkTable};
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
+use crate::{Action, BlockRef, LinkId};
 
 /// Blocks that are filled at once.
 const MAX_FILLS: usize = 8;

@@ -4,21 +4,19 @@ mod demand;
 mod fill;
 mod policy;
 
-use std::{collections::BTreeMap, ops::Range};
+use std::collections::BTreeMap;
+use std::ops::Range;
 
 use tributary_wire::{MAX_BLOCK_SYMBOLS, PeerId, Price, SYMBOL_IDS, Time, TitleId, TitleInfo};
 
+use self::demand::Popularity;
+use self::fill::Fills;
 pub(crate) use self::policy::FillContext;
-use self::{demand::Popularity, fill::Fills};
-use crate::{
-    Action, BlockRef, LinkId,
-    action::Outbox,
-    links::table::LinkTable,
-    vod::{
-        law::{Allocation, Fractions, LinkAllocation},
-        store::Store,
-    },
-};
+use crate::action::Outbox;
+use crate::links::table::LinkTable;
+use crate::vod::law::{Allocation, Fractions, LinkAllocation};
+use crate::vod::store::Store;
+use crate::{Action, BlockRef, LinkId};
 
 /// Ids below this are for holders of whole blocks. Above it, each helper has a range of its own.
 pub(crate) const FIRST_HELPER_ID: u32 = 1 << 16;

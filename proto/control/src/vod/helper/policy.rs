@@ -3,8 +3,11 @@
 use rangemap::RangeSet;
 use tributary_wire::{NodeKind, Rate, SYMBOL_BYTES, Time, TitleId, TitleInfo};
 
-use super::{Helper, demand::Popularity};
-use crate::{BlockRef, LinkId, links::table::LinkTable, vod::store::Store};
+use super::Helper;
+use super::demand::Popularity;
+use crate::links::table::LinkTable;
+use crate::vod::store::Store;
+use crate::{BlockRef, LinkId};
 
 /// Filling runs this far ahead of a viewer: further than the viewer reads ahead from the origin.
 const LEAD_SECONDS: f64 = 12.0;

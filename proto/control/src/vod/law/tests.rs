@@ -1,6 +1,7 @@
 //! The laws alone, as a fluid: viewers and uploaders that exchange bids and offers.
 
-use tributary_wire::{Hash, Price, Rate, Time, TitleId, TitleInfo, peer::Bid};
+use tributary_wire::peer::Bid;
+use tributary_wire::{Hash, Price, Rate, Time, TitleId, TitleInfo};
 
 use super::*;
 use crate::LinkId;

@@ -1,9 +1,11 @@
 //! Keeps a plan from crossing ISPs for what a nearer viewer will have, and within its allowance.
 
-use tributary_wire::{NodeKind, Rate, peer::Class};
+use tributary_wire::peer::Class;
+use tributary_wire::{NodeKind, Rate};
 
 use super::{PiecePicker, SLACK_SECONDS, Slot, WantedBlock};
-use crate::{LinkId, links::neighbour::Neighbour};
+use crate::LinkId;
+use crate::links::neighbour::Neighbour;
 
 /// A cheaper viewer is waited for until the block is this near.
 const CHEAPER_UNTIL_SECONDS: f64 = 3.0;

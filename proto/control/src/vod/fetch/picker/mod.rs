@@ -4,20 +4,19 @@
 mod cost;
 mod read_ahead;
 
-use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-use tributary_wire::{
-    MAX_BLOCK_SYMBOLS, NodeKind, PeerId, Time, TitleId,
-    peer::{Class, Fetching, HaveRange},
-};
+use tributary_wire::peer::{Class, Fetching, HaveRange};
+use tributary_wire::{MAX_BLOCK_SYMBOLS, NodeKind, PeerId, Time, TitleId};
 
 use super::open_block::{OpenBlock, Retry};
-use crate::{
-    Action, BlockRef, LinkId,
-    action::Outbox,
-    links::{neighbour::Neighbour, table::LinkTable},
-    pricing::table::PriceTable,
-};
+use crate::action::Outbox;
+use crate::links::neighbour::Neighbour;
+use crate::links::table::LinkTable;
+use crate::pricing::table::PriceTable;
+use crate::{Action, BlockRef, LinkId};
 
 /// The origin's symbols should be in this long before the player needs them. It covers the wait
 /// for the next plan, and decoding.

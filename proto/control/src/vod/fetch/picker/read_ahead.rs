@@ -3,7 +3,8 @@
 use tributary_wire::{NodeKind, PeerId};
 
 use super::{PiecePicker, Slot, WantedBlock};
-use crate::{BlockRef, links::neighbour::Neighbour};
+use crate::BlockRef;
+use crate::links::neighbour::Neighbour;
 
 /// How far ahead of the clock the origin sends what nobody else has.
 const ORIGIN_AHEAD_SECONDS: f64 = 8.0;

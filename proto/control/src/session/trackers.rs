@@ -1,18 +1,19 @@
 //! The order in which a deployment's trackers are tried.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::collections::BTreeMap;
 
+use tributary_transport::Address;
 use tributary_wire::Ticket;
 
 /// More names than a ticket has room for.
 const MAX_NAMES: usize = 512;
 
-/// What a daemon knows of the trackers, beyond its ticket.
+/// What a node knows of the trackers, beyond its ticket.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Trackers {
     /// What a tracker last said of them, in the form of a ticket's addresses.
     learnt: Vec<String>,
-    /// The one that last failed this daemon.
+    /// The one that last failed this node.
     avoided: Option<String>,
 }
 
@@ -21,7 +22,7 @@ pub(super) struct Trackers {
 pub(super) struct Candidate {
     /// The first name of the tracker that should answer there.
     pub(super) tracker: String,
-    pub(super) address: SocketAddr,
+    pub(super) address: Address,
 }
 
 impl Trackers {
@@ -38,15 +39,25 @@ impl Trackers {
         self.each(ticket).len() > 1
     }
 
+    /// The names to look up before a round of dials.
+    pub(super) fn names(&self, ticket: &Ticket) -> Vec<String> {
+        self.each(ticket).concat()
+    }
+
     /// Every tracker's best address, then every one's second best, and so on. The trackers come
-    /// in random order, which spreads the daemons over them. It blocks to look up names.
-    pub(super) fn candidates(&self, ticket: &Ticket, rng: &mut fastrand::Rng) -> Vec<Candidate> {
+    /// in random order, which spreads the nodes over them.
+    pub(super) fn candidates(
+        &self,
+        ticket: &Ticket,
+        addresses: &BTreeMap<String, Vec<Address>>,
+        rng: &mut fastrand::Rng,
+    ) -> Vec<Candidate> {
         let mut trackers = self.each(ticket);
         rng.shuffle(&mut trackers);
         trackers.sort_by_key(|names| names.first() == self.avoided.as_ref());
         let mut ranked = Vec::new();
         for names in trackers {
-            let found = names.iter().filter_map(|name| name.to_socket_addrs().ok()).flatten();
+            let found = names.iter().filter_map(|name| addresses.get(name)).flatten().cloned();
             let candidate = |address| Candidate { tracker: names[0].clone(), address };
             ranked.extend(found.map(candidate).enumerate());
         }
@@ -82,9 +93,15 @@ mod tests {
     fn orders(trackers: &Trackers, ports: &[u16]) -> Vec<Vec<u16>> {
         let (tracker, role, secret) = (PeerId([1; 32]), Role::Viewer, Secret([2; 16]));
         let ticket = Ticket { tracker, addresses: names(ports), role, secret };
+        let resolve = |name: String| (name.clone(), vec![Address::Udp(name.parse().unwrap())]);
+        let addresses = trackers.names(&ticket).into_iter().map(resolve).collect();
+        let port = |candidate: Candidate| match candidate.address {
+            Address::Udp(address) => address.port(),
+            Address::Url(_) => 0,
+        };
         let order = |seed| {
-            let candidates = trackers.candidates(&ticket, &mut fastrand::Rng::with_seed(seed));
-            candidates.iter().map(|candidate| candidate.address.port()).collect()
+            let mut rng = fastrand::Rng::with_seed(seed);
+            trackers.candidates(&ticket, &addresses, &mut rng).into_iter().map(port).collect()
         };
         (0..32).map(order).collect::<BTreeSet<_>>().into_iter().collect()
     }

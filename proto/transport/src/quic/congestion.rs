@@ -4,16 +4,12 @@
 //! loss is stray if losses are rare and the round trip shows no queue. That is a guess, so it is
 //! trusted only up to the rate that a video needs.
 
-use std::{
-    any::Any,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::any::Any;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use quinn_proto::{
-    RttEstimator,
-    congestion::{Controller, ControllerFactory, CubicConfig},
-};
+use quinn_proto::RttEstimator;
+use quinn_proto::congestion::{Controller, ControllerFactory, CubicConfig};
 
 /// Above this, in bytes a second, every loss counts. It is 16 Mbit/s.
 const MOST_FORGIVING_RATE: f64 = 2e6;

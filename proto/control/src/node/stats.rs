@@ -1,23 +1,22 @@
-//! Answers the tracker's roll calls.
+//! Answers the tracker's requests for statistics.
 
-use tributary_control::{
-    Stalls,
-    status::{PeerStatus, Received},
-};
-use tributary_wire::{Number, Time, stats::PeerStats};
+use crate::Stalls;
+use crate::status::{PeerStatus, Received};
+use tributary_wire::stats::PeerStats;
+use tributary_wire::{Number, Time};
 
 /// The counts at the last answer. Answers give what has been added since, so that nothing is
 /// counted twice by a tracker that restarts.
-#[derive(Default)]
-pub(super) struct Logbook {
+#[derive(Debug, Default)]
+pub(super) struct StatsDelta {
     at: Time,
     received: Received,
     sent: u64,
     stalls: Stalls,
 }
 
-impl Logbook {
-    pub(super) fn turn(&mut self, now: Time, status: &PeerStatus, readers: usize) -> PeerStats {
+impl StatsDelta {
+    pub(super) fn take(&mut self, now: Time, status: &PeerStatus, readers: usize) -> PeerStats {
         let &PeerStatus { received, sent, stalls, .. } = status;
         let before = std::mem::replace(self, Self { at: now, received, sent, stalls });
         PeerStats {

@@ -1,24 +1,21 @@
 //! Drives the socket, the timers and every connection from one task.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
-    net::SocketAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use quinn_proto::{
     ClientConfig, ConnectionHandle, DatagramEvent, EndpointEvent, Incoming, Transmit,
 };
 use quinn_udp::RecvMeta;
-use tributary_wire::{Frame, Identity, Message, PeerId, nat::Punch};
+use tributary_wire::nat::Punch;
+use tributary_wire::{Frame, Identity, Message, PeerId};
 
-use crate::{
-    BindError, CloseCode, CloseReason, ConnectionId, Traffic, config,
-    connection::Connection,
-    socket::{MAX_SEGMENTS, Socket, canonical, header_bytes},
-};
+use super::connection::Connection;
+use super::socket::{MAX_SEGMENTS, Socket, canonical, header_bytes};
+use super::{BindError, CloseCode, CloseReason, LinkId, Traffic, config};
 
 /// Punches that wait for the owner. Anybody can send one, so the rest are dropped.
 const MAX_PUNCHES: usize = 64;
@@ -28,18 +25,18 @@ const MAX_PUNCHES: usize = 64;
 #[expect(missing_docs, reason = "the fields' names and types say it all")]
 pub enum Event {
     /// A handshake is over, and `peer` has proved its key.
-    Connected { connection: ConnectionId, peer: PeerId, remote: SocketAddr },
+    Connected { connection: LinkId, peer: PeerId, remote: SocketAddr },
     /// A control message has arrived.
-    Frame { connection: ConnectionId, frame: Frame },
+    Frame { connection: LinkId, frame: Frame },
     /// A datagram has arrived.
-    Datagram { connection: ConnectionId, data: Bytes },
+    Datagram { connection: LinkId, data: Bytes },
     /// A connection or a dial has ended, other than by [`Endpoint::close`].
-    Closed { connection: ConnectionId, reason: CloseReason },
+    Closed { connection: LinkId, reason: CloseReason },
 }
 
 impl Event {
     /// The connection that it happened on.
-    pub fn connection(&self) -> ConnectionId {
+    pub fn connection(&self) -> LinkId {
         let (Self::Connected { connection, .. }
         | Self::Frame { connection, .. }
         | Self::Datagram { connection, .. }
@@ -55,12 +52,12 @@ pub struct Endpoint {
     quic: quinn_proto::Endpoint,
     client: ClientConfig,
     max_connections: usize,
-    connections: BTreeMap<ConnectionId, Box<Connection>>,
-    by_handle: BTreeMap<ConnectionHandle, ConnectionId>,
+    connections: BTreeMap<LinkId, Box<Connection>>,
+    by_handle: BTreeMap<ConnectionHandle, LinkId>,
     next_id: u64,
     /// Connections that may have something to send.
-    touched: BTreeSet<ConnectionId>,
-    timers: BTreeSet<(Instant, ConnectionId)>,
+    touched: BTreeSet<LinkId>,
+    timers: BTreeSet<(Instant, LinkId)>,
     events: VecDeque<Event>,
     punches: VecDeque<(Punch, SocketAddr)>,
     packets: Vec<(RecvMeta, BytesMut)>,
@@ -102,10 +99,20 @@ impl Endpoint {
     }
 
     /// Starts a connection to the holder of `peer`. `None` if the socket cannot reach `remote`.
-    pub fn dial(&mut self, remote: SocketAddr, peer: PeerId) -> Option<ConnectionId> {
+    pub fn dial(&mut self, remote: SocketAddr, peer: PeerId) -> Option<LinkId> {
+        let id = self.next_id();
+        self.dial_as(id, remote, peer)
+    }
+
+    pub(super) fn dial_as(
+        &mut self,
+        id: LinkId,
+        remote: SocketAddr,
+        peer: PeerId,
+    ) -> Option<LinkId> {
         let (now, remote) = (Instant::now(), self.socket.route(remote)?);
         let started = self.quic.connect(now, self.client.clone(), remote, "tributary").ok()?;
-        Some(self.insert(started, Some(peer), now))
+        Some(self.insert(id, started, Some(peer), now))
     }
 
     /// Sends a punch, which makes this side's router expect packets from `remote`.
@@ -133,12 +140,12 @@ impl Endpoint {
     }
 
     /// Where the other side's packets come from now.
-    pub fn remote_address(&self, id: ConnectionId) -> Option<SocketAddr> {
+    pub fn remote_address(&self, id: LinkId) -> Option<SocketAddr> {
         self.connections.get(&id).map(|connection| canonical(connection.quic.remote_address()))
     }
 
     /// Queues a control message.
-    pub fn send(&mut self, id: ConnectionId, message: &impl Message) {
+    pub fn send(&mut self, id: LinkId, message: &impl Message) {
         // The next flush closes a connection that is overrun.
         if let Some(connection) = self.touch(id).filter(|connection| !connection.is_overrun()) {
             message.write(&mut connection.unsent);
@@ -146,20 +153,27 @@ impl Endpoint {
     }
 
     /// Queues a control message that leaves after the datagrams that are queued now.
-    pub fn send_behind_datagrams(&mut self, id: ConnectionId, message: &impl Message) {
+    pub fn send_behind_datagrams(&mut self, id: LinkId, message: &impl Message) {
         if let Some(connection) = self.touch(id) {
             message.write(&mut connection.behind_datagrams);
         }
     }
 
+    pub(super) fn send_frames(&mut self, id: LinkId, frames: &[u8], behind_datagrams: bool) {
+        if let Some(it) = self.touch(id).filter(|connection| !connection.is_overrun()) {
+            let queue = if behind_datagrams { &mut it.behind_datagrams } else { &mut it.unsent };
+            queue.extend_from_slice(frames);
+        }
+    }
+
     /// Whether control messages are waiting for the other side to read earlier ones.
-    pub fn has_backlog(&self, id: ConnectionId) -> bool {
+    pub fn has_backlog(&self, id: LinkId) -> bool {
         self.connections.get(&id).is_some_and(|connection| !connection.unsent.is_empty())
     }
 
     /// How many datagrams of `bytes` the connection takes now: none while earlier ones wait for
     /// QUIC's congestion control.
-    pub fn datagram_room(&mut self, id: ConnectionId, bytes: usize) -> usize {
+    pub fn datagram_room(&mut self, id: LinkId, bytes: usize) -> usize {
         let Some(connection) = self.connections.get_mut(&id) else { return 0 };
         if !connection.datagrams_are_out() {
             return 0;
@@ -173,7 +187,7 @@ impl Endpoint {
     }
 
     /// Queues datagrams, for which [`datagram_room`](Self::datagram_room) has promised room.
-    pub fn send_datagrams(&mut self, id: ConnectionId, datagrams: impl Iterator<Item = Bytes>) {
+    pub fn send_datagrams(&mut self, id: LinkId, datagrams: impl Iterator<Item = Bytes>) {
         if let Some(connection) = self.touch(id) {
             // A connection that is closing refuses them, which counts as loss.
             datagrams.for_each(|data| drop(connection.quic.datagrams().send(data, false)));
@@ -181,7 +195,7 @@ impl Endpoint {
     }
 
     /// Closes a connection, telling the other side why. No more events come from it.
-    pub fn close(&mut self, id: ConnectionId, code: CloseCode, words: &str) {
+    pub fn close(&mut self, id: LinkId, code: CloseCode, words: &str) {
         self.events.retain(|event| event.connection() != id);
         let Some(connection) = self.touch(id) else { return };
         if connection.quic.side().is_server() || connection.traffic.received > 0 {
@@ -203,12 +217,12 @@ impl Endpoint {
     }
 
     /// The connection's least round-trip time.
-    pub fn round_trip(&self, id: ConnectionId) -> Duration {
+    pub fn round_trip(&self, id: LinkId) -> Duration {
         self.connections.get(&id).map_or(Duration::ZERO, |connection| connection.quic.min_rtt())
     }
 
     /// What the connection has put on the wire, and taken from it.
-    pub fn traffic(&self, id: ConnectionId) -> Traffic {
+    pub fn traffic(&self, id: LinkId) -> Traffic {
         self.connections.get(&id).map(|connection| connection.traffic).unwrap_or_default()
     }
 
@@ -282,20 +296,24 @@ impl Endpoint {
         }
     }
 
-    fn touch(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+    fn touch(&mut self, id: LinkId) -> Option<&mut Connection> {
         let connection = self.connections.get_mut(&id)?;
         self.touched.insert(id);
         Some(connection)
     }
 
+    fn next_id(&mut self) -> LinkId {
+        self.next_id += 1;
+        LinkId(self.next_id - 1)
+    }
+
     fn insert(
         &mut self,
+        id: LinkId,
         started: (ConnectionHandle, quinn_proto::Connection),
         expected: Option<PeerId>,
         now: Instant,
-    ) -> ConnectionId {
-        let id = ConnectionId(self.next_id);
-        self.next_id += 1;
+    ) -> LinkId {
         self.by_handle.insert(started.0, id);
         self.connections.insert(id, Box::new(Connection::new(id, started, expected, now)));
         self.touched.insert(id);
@@ -339,7 +357,8 @@ impl Endpoint {
         } else {
             match self.quic.accept(incoming, now, &mut self.buffer, None) {
                 Ok(started) => {
-                    self.insert(started, None, now);
+                    let id = self.next_id();
+                    self.insert(id, started, None, now);
                     None
                 }
                 Err(refusal) => refusal.response,

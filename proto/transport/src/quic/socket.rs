@@ -1,15 +1,14 @@
 //! The UDP socket: dual-stack where it can be, with segmentation and receive offload.
 
-use std::{
-    io::{self, ErrorKind, IoSliceMut},
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-};
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use bytes::BytesMut;
 use quinn_proto::Transmit;
 use quinn_udp::{RecvMeta, UdpSocketState};
 use socket2::{Domain, Type};
-use tokio::{io::Interest, net::UdpSocket};
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
 
 /// Enough for the blocks that arrive while the task decodes or hashes another.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;

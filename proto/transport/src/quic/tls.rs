@@ -5,17 +5,17 @@
 
 use std::sync::Arc;
 
-use rustls::{
-    DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
-    client::{AlwaysResolvesClientRawPublicKeys, Resumption, danger::*},
-    crypto::{WebPkiSupportedAlgorithms, ring, verify_tls13_signature_with_raw_key},
-    pki_types::{
-        CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime,
-    },
-    server::{AlwaysResolvesServerRawPublicKeys, danger::*},
-    sign::CertifiedKey,
-    version::TLS13,
+use rustls::client::danger::*;
+use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
+use rustls::crypto::{WebPkiSupportedAlgorithms, ring, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{
+    CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime,
 };
+use rustls::server::AlwaysResolvesServerRawPublicKeys;
+use rustls::server::danger::*;
+use rustls::sign::CertifiedKey;
+use rustls::version::TLS13;
+use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 use tributary_wire::{ALPN, Identity, PeerId};
 
 /// The DER that stands before an Ed25519 public key, and before its seed (RFC 8410).

@@ -1,17 +1,19 @@
 //! QUIC's settings, and the reasons for them.
 
-use std::{error::Error, sync::Arc, time::Duration};
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
 
+use quinn_proto::congestion::CubicConfig;
+use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn_proto::{
     AckFrequencyConfig, ClientConfig, EndpointConfig, RandomConnectionIdGenerator, ServerConfig,
     TransportConfig, VarInt,
-    congestion::CubicConfig,
-    crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
 use ring::hmac;
 use tributary_wire::{Hash, Identity};
 
-use crate::{congestion, tls};
+use super::{congestion, tls};
 
 /// How long a vanished daemon stays a neighbour. Grants move elsewhere much sooner.
 const IDLE_TIMEOUT_MS: u32 = 12_000;

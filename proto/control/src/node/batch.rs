@@ -1,14 +1,16 @@
-//! Granted symbols that have come one after another, which the state machine takes in one step.
+//! Granted symbols that have come one after another, which a peer takes in one step.
 
 use bytes::Bytes;
-use tributary_coding::Symbol;
-use tributary_control::LinkId;
-use tributary_wire::SymbolHeader;
+use tributary_wire::{SymbolHeader, Time};
 
-#[derive(Default)]
+use crate::LinkId;
+
+#[derive(Debug, Default)]
 pub(super) struct Batch {
     first: Option<(LinkId, SymbolHeader)>,
     datagrams: Vec<Bytes>,
+    /// When the last of them came.
+    pub(super) arrived: Time,
 }
 
 impl Batch {
@@ -34,8 +36,8 @@ impl Batch {
     }
 
     /// With their ids.
-    pub(super) fn symbols(&self) -> impl Iterator<Item = (u32, &Symbol)> {
-        let parts = self.datagrams.iter().filter_map(|datagram| SymbolHeader::read(datagram));
+    pub(super) fn symbols(&self) -> impl Iterator<Item = (u32, &[u8])> {
+        let parts = self.datagrams.iter().filter_map(|datagram| SymbolHeader::split(datagram));
         parts.map(|(header, symbol)| (header.id, symbol))
     }
 

@@ -1,38 +1,20 @@
 //! One QUIC connection: its two control streams and its datagrams.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use quinn_proto::{ConnectionHandle, Dir, StreamId};
 use tributary_wire::{Frame, MAX_FRAME_BYTES, PeerId};
 
-use crate::{
-    CloseCode, CloseReason, Event,
-    config::{DATAGRAM_QUEUE_BYTES, FIRST_WINDOW_BYTES, STREAM_WINDOW_BYTES},
-    socket::{Socket, canonical, header_bytes},
-    tls,
-};
+use super::config::{DATAGRAM_QUEUE_BYTES, FIRST_WINDOW_BYTES, STREAM_WINDOW_BYTES};
+use super::socket::{Socket, canonical, header_bytes};
+use super::{CloseCode, CloseReason, Event, LinkId, Traffic, tls};
 
 /// An address that has not answered by then is given up for the next.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A side that lets this much pile up has stopped reading.
 const MAX_UNSENT_BYTES: usize = 8 * MAX_FRAME_BYTES;
-
-/// Names a connection. An endpoint never uses one twice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(pub u64);
-
-/// Bytes on the wire, counting whole IP packets.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Traffic {
-    /// Sent.
-    pub sent: u64,
-    /// Received.
-    pub received: u64,
-}
 
 pub(crate) struct Connection {
     pub(crate) quic: quinn_proto::Connection,
@@ -44,7 +26,7 @@ pub(crate) struct Connection {
     pub(crate) unsent: Vec<u8>,
     /// Control bytes that must not overtake the queued datagrams.
     pub(crate) behind_datagrams: Vec<u8>,
-    id: ConnectionId,
+    id: LinkId,
     state: State,
     outgoing: Option<StreamId>,
     incoming: Option<StreamId>,
@@ -64,7 +46,7 @@ enum State {
 
 impl Connection {
     pub(crate) fn new(
-        id: ConnectionId,
+        id: LinkId,
         (handle, quic): (ConnectionHandle, quinn_proto::Connection),
         expected: Option<PeerId>,
         now: Instant,

@@ -1,0 +1,338 @@
+//! The session with the tracker: finding it, joining, and rejoining when it goes away.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use tracing::trace;
+use tributary_transport::{Address, CloseCode, CloseReason, LinkState};
+use tributary_wire::tracker::{FromTracker, Join, Revoked, ToTracker, Welcome};
+use tributary_wire::{Frame, Message, NodeKind, PeerCertificate, PeerId, Signed, Ticket, Time};
+
+use super::trackers::{Candidate, Trackers};
+use super::{Resolved, SessionConfig, SessionEvent, SessionOutbox};
+use crate::{LinkId, Output};
+
+/// The head start of each of the tracker's addresses on the next (RFC 8305).
+const STAGGER_SECONDS: f64 = 0.25;
+/// The pause between rounds of dials doubles from this. A random part of it is taken, so that a
+/// restarted tracker is not met by everybody at once.
+const FIRST_PAUSE_SECONDS: f64 = 0.5;
+/// It stops doubling here, which bounds how long a restarted tracker goes unused.
+const LAST_PAUSE_SECONDS: f64 = 4.0;
+/// A session that ends sooner than this does not start the pauses afresh.
+const SETTLED_SECONDS: f64 = 10.0;
+/// Where there is another tracker, one that sends nothing for this long after a question is left.
+const QUESTION_PATIENCE_SECONDS: f64 = 3.0;
+/// How often the driver hears again that the tracker is away.
+const COMPLAINT_SECONDS: f64 = 60.0;
+
+/// The tracker will not have this node.
+#[derive(Debug, thiserror::Error)]
+pub enum Refused {
+    /// It answered, and said no.
+    #[error("the tracker at {0} refuses this ticket: {1}")]
+    Ticket(String, String),
+    /// Another tracker answered.
+    #[error(
+        "the tracker at {0} has another key than the ticket names: take a new ticket from its tickets folder"
+    )]
+    OtherTracker(String),
+}
+
+/// What it takes to meet neighbours. It outlives the link that it came over.
+#[derive(Debug)]
+pub(super) struct SessionCredentials {
+    tracker: PeerId,
+    pub(super) pass: Signed<PeerCertificate>,
+    /// The tracker's clock, and when it read so.
+    clock: (u64, Time),
+    /// At most one for each role.
+    revoked: Vec<Revoked>,
+}
+
+impl SessionCredentials {
+    /// A pass, if it is `peer`'s and is current by the tracker's clock. This machine's may be
+    /// hours wrong.
+    pub(super) fn check(
+        &self,
+        now: Time,
+        pass: &Signed<PeerCertificate>,
+        peer: PeerId,
+    ) -> Option<PeerCertificate> {
+        let tracker_now = self.clock.0.saturating_add(now.seconds_since(self.clock.1) as u64);
+        pass.verify(self.tracker).copied().filter(|pass| {
+            pass.peer == peer
+                && pass.kind != NodeKind::Portal
+                && pass.expires > tracker_now
+                && !self.revoked.iter().any(|revoked| revoked.voids(pass))
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct TrackerSession {
+    ticket: Ticket,
+    join: Join,
+    trackers: Trackers,
+    rng: fastrand::Rng,
+    /// The name of the tracker that was joined last, or else tried first.
+    name: String,
+    pub(super) round_trip: Duration,
+    state: State,
+    credentials: Option<SessionCredentials>,
+    pause_seconds: f64,
+    complained: Option<Time>,
+}
+
+#[derive(Debug)]
+enum State {
+    Pausing(Time),
+    Resolving,
+    Dialling(Round),
+    Joining(LinkId),
+    Joined {
+        link: LinkId,
+        since: Time,
+        /// Whether a question has been asked since the last poll.
+        has_asked: bool,
+        /// When to give up on an answer, and the bytes that had come before its question.
+        awaited: Option<(Time, u64)>,
+    },
+}
+
+#[derive(Debug)]
+struct Round {
+    untried: VecDeque<Candidate>,
+    next_dial: Time,
+    dials: Vec<(LinkId, Candidate)>,
+    /// How the earliest dial that has ended did so, and its address.
+    failure: Option<(LinkId, CloseReason, Address)>,
+}
+
+impl TrackerSession {
+    pub(super) fn new(now: Time, config: &SessionConfig, kind: NodeKind) -> Self {
+        let (ticket, advertised) = (config.ticket.clone(), config.advertised.clone());
+        Self {
+            join: Join { role: ticket.role, secret: ticket.secret, kind, advertised },
+            trackers: Trackers::default(),
+            rng: fastrand::Rng::with_seed(config.seed_for("trackers")),
+            name: ticket.addresses.first().cloned().unwrap_or_default(),
+            round_trip: Duration::ZERO,
+            state: State::Pausing(now),
+            credentials: None,
+            pause_seconds: FIRST_PAUSE_SECONDS,
+            complained: None,
+            ticket,
+        }
+    }
+
+    pub(super) fn link(&self) -> Option<LinkId> {
+        if let State::Joined { link, .. } = self.state { Some(link) } else { None }
+    }
+
+    pub(super) fn name(&self) -> String {
+        self.name.escape_debug().to_string()
+    }
+
+    pub(super) fn credentials(&self) -> Option<&SessionCredentials> {
+        self.credentials.as_ref()
+    }
+
+    pub(super) fn owns(&self, link: LinkId) -> bool {
+        match &self.state {
+            State::Dialling(round) => round.dials.iter().any(|dial| dial.0 == link),
+            State::Joining(own) | State::Joined { link: own, .. } => *own == link,
+            _ => false,
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        match &self.state {
+            State::Pausing(until) => Some(*until),
+            State::Dialling(round) if !round.untried.is_empty() => Some(round.next_dial),
+            State::Joined { awaited, .. } => awaited.map(|awaited| awaited.0),
+            _ => None,
+        }
+    }
+
+    pub(super) fn tell(&mut self, message: &ToTracker, out: &mut SessionOutbox) {
+        if let State::Joined { link, has_asked, .. } = &mut self.state {
+            // Somebody waits for the answer, so the tracker's death should be noticed soon.
+            *has_asked |= matches!(message, ToTracker::Lookup(_) | ToTracker::List(_));
+            out.send(*link, message);
+        }
+    }
+
+    pub(super) fn poll(&mut self, now: Time, links: &impl LinkState, out: &mut SessionOutbox) {
+        match &mut self.state {
+            State::Pausing(until) if *until <= now => {
+                out.outputs.push_back(Output::Resolve(self.trackers.names(&self.ticket)));
+                self.state = State::Resolving;
+            }
+            State::Dialling(round) if round.untried.is_empty() && round.dials.is_empty() => {
+                let unroutable =
+                    "its name is unknown, or its address is not reachable from --listen";
+                match round.failure.take() {
+                    Some((_, reason, address)) => self.fail(now, reason, Some(address), out),
+                    None => self.fail(now, CloseReason::Failed(unroutable.into()), None, out),
+                }
+            }
+            State::Dialling(round) if round.next_dial <= now => {
+                if let Some(next) = round.untried.pop_front() {
+                    round.dials.push((out.dial(next.address.clone(), self.ticket.tracker), next));
+                    round.next_dial = now.plus_seconds(STAGGER_SECONDS);
+                }
+            }
+            State::Joined { link, has_asked, awaited, .. } if *has_asked || awaited.is_some() => {
+                let (link, received) = (*link, links.traffic(*link).received);
+                awaited.take_if(|awaited| awaited.1 != received);
+                if std::mem::take(has_asked) && self.trackers.are_several(&self.ticket) {
+                    awaited.get_or_insert((now.plus_seconds(QUESTION_PATIENCE_SECONDS), received));
+                }
+                if awaited.is_some_and(|awaited| awaited.0 <= now) {
+                    out.close(link, CloseCode::Done, "it does not answer");
+                    self.handle_closed(now, link, Some(CloseReason::Silent), out);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn handle_resolved(&mut self, now: Time, Resolved { ticket, addresses }: Resolved) {
+        if !matches!(self.state, State::Resolving) {
+            return;
+        }
+        let is_reissued =
+            |new: &Ticket| (new.tracker, new.role) == (self.ticket.tracker, self.ticket.role);
+        if let Some(ticket) = ticket.filter(is_reissued) {
+            (self.join.secret, self.ticket) = (ticket.secret, ticket);
+        }
+        let untried = self.trackers.candidates(&self.ticket, &addresses, &mut self.rng);
+        untried.iter().take(1).for_each(|first| self.name.clone_from(&first.tracker));
+        let (untried, dials) = (untried.into(), Vec::new());
+        self.state = State::Dialling(Round { untried, next_dial: now, dials, failure: None });
+    }
+
+    pub(super) fn handle_connected(
+        &mut self,
+        link: LinkId,
+        round_trip: Duration,
+        out: &mut SessionOutbox,
+    ) {
+        let State::Dialling(round) = &mut self.state else { return };
+        for (dial, candidate) in round.dials.drain(..) {
+            if dial == link {
+                self.name = candidate.tracker;
+            } else {
+                out.close(dial, CloseCode::Duplicate, "another address answered first");
+            }
+        }
+        out.send(link, &ToTracker::from(self.join.clone()));
+        (self.state, self.round_trip) = (State::Joining(link), round_trip);
+    }
+
+    /// Returns the message, unless it concerns this session alone.
+    pub(super) fn handle_frame(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        frame: &Frame,
+        out: &mut SessionOutbox,
+    ) -> Option<FromTracker> {
+        match FromTracker::read(frame).ok()?? {
+            FromTracker::Trackers(named) => self.trackers.learn(named.addresses),
+            FromTracker::Welcome(welcome) => self.handle_welcome(now, link, welcome, out),
+            FromTracker::Revoked(revoked) => {
+                let known = &mut self.credentials.as_mut()?.revoked;
+                known.retain(|older| older.role != revoked.role);
+                known.push(revoked);
+                return Some(revoked.into());
+            }
+            message => return Some(message),
+        }
+        None
+    }
+
+    /// `reason` is `None` for a dial that could not be started.
+    pub(super) fn handle_closed(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        reason: Option<CloseReason>,
+        out: &mut SessionOutbox,
+    ) {
+        if let State::Dialling(round) = &mut self.state {
+            let dial = round.dials.extract_if(.., |dial| dial.0 == link).next();
+            if round.failure.as_ref().is_none_or(|earlier| link < earlier.0)
+                && let Some((reason, (_, candidate))) = reason.zip(dial)
+            {
+                round.failure = Some((link, reason, candidate.address));
+            }
+            round.next_dial = now;
+            return;
+        }
+        let joined = if let State::Joined { since, .. } = self.state { Some(since) } else { None };
+        if joined.is_some_and(|since| now.seconds_since(since) > SETTLED_SECONDS) {
+            self.pause_seconds = FIRST_PAUSE_SECONDS;
+        }
+        self.trackers.avoid(&self.name);
+        // A session that falls silent, as over a sleep, says nothing of the network now.
+        self.fail(now, reason.unwrap_or(CloseReason::Silent), None, out);
+        if joined.is_some() {
+            self.complained = None;
+            out.event(SessionEvent::TrackerLost);
+        }
+    }
+
+    fn handle_welcome(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        welcome: Welcome,
+        out: &mut SessionOutbox,
+    ) {
+        let is_renewal = self.link().is_some();
+        // A tracker says again what is revoked when a session starts, by its present clock.
+        let earlier = self.credentials.take().filter(|_| is_renewal);
+        self.credentials = Some(SessionCredentials {
+            revoked: earlier.map(|credentials| credentials.revoked).unwrap_or_default(),
+            tracker: self.ticket.tracker,
+            pass: welcome.pass,
+            clock: (welcome.now, now),
+        });
+        if !is_renewal {
+            self.state = State::Joined { link, since: now, has_asked: false, awaited: None };
+            self.complained = None;
+            out.event(SessionEvent::Joined { tracker: self.name(), seen_at: welcome.seen_at });
+        }
+    }
+
+    /// A refusal ends a node that is just starting. One that is serving carries on without.
+    fn fail(
+        &mut self,
+        now: Time,
+        reason: CloseReason,
+        address: Option<Address>,
+        out: &mut SessionOutbox,
+    ) {
+        let (tracker, pause) = (self.name(), self.pause_seconds * self.rng.f64());
+        trace!(tracker, %reason, "no session: trying again in {pause:.2} s");
+        self.state = State::Pausing(now.plus_seconds(pause));
+        self.pause_seconds = (self.pause_seconds * 2.0).min(LAST_PAUSE_SECONDS);
+        match reason {
+            CloseReason::Told(CloseCode::NotAdmitted, words) if self.credentials.is_none() => {
+                out.event(SessionEvent::Refused(Refused::Ticket(tracker, words)))
+            }
+            CloseReason::WrongKey if self.credentials.is_none() => {
+                out.event(SessionEvent::Refused(Refused::OtherTracker(tracker)))
+            }
+            _ if self
+                .complained
+                .is_some_and(|then| now.seconds_since(then) < COMPLAINT_SECONDS) => {}
+            reason => {
+                self.complained = Some(now);
+                out.event(SessionEvent::Unreachable { tracker, reason, address });
+            }
+        }
+    }
+}
