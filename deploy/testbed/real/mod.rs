@@ -36,7 +36,7 @@ use self::player::{Player, Source};
 pub(crate) use self::site::Site;
 use crate::record::{Sample, Viewing};
 use crate::run::{Backend, Engine};
-use crate::scenario::{Goals, Node, Plan, Role, Step};
+use crate::scenario::{Daemon, Goals, Plan, Role, Step};
 
 /// The part of a media server's `/api/status` that the testbed reads.
 #[derive(Deserialize)]
@@ -110,10 +110,10 @@ impl<'a> Testbed<'a> {
         let (players, goals) = (Vec::new(), plan.goals[0].1);
         let mut testbed =
             Self { plan, goals, players, deployment, library, sites, began: Instant::now() };
-        testbed.start(Node::Tracker)?;
-        testbed.start(Node::Origin)?;
+        testbed.start(Daemon::Tracker)?;
+        testbed.start(Daemon::Origin)?;
         if plan.portal {
-            testbed.start(Node::Portal)?;
+            testbed.start(Daemon::Portal)?;
         }
         testbed.deployment.wait_for_titles(&testbed.sites.tracker, plan.titles.len())?;
         testbed.began = Instant::now();
@@ -121,12 +121,12 @@ impl<'a> Testbed<'a> {
     }
 
     /// A name that is fit for a file, and that no other daemon has.
-    fn name(&self, node: Node) -> String {
+    fn name(&self, node: Daemon) -> String {
         match node {
-            Node::Tracker => TRACKER.into(),
-            Node::Origin => ORIGIN.into(),
-            Node::Portal => PORTAL.into(),
-            Node::Peer(peer) => {
+            Daemon::Tracker => TRACKER.into(),
+            Daemon::Origin => ORIGIN.into(),
+            Daemon::Portal => PORTAL.into(),
+            Daemon::Peer(peer) => {
                 let name = self.plan.peers[peer].name.chars().take(40);
                 let plain = name.map(|c| if c.is_ascii_alphanumeric() { c } else { '-' });
                 format!("{peer:03}-{}", plain.collect::<String>())
@@ -134,19 +134,19 @@ impl<'a> Testbed<'a> {
         }
     }
 
-    fn start(&mut self, node: Node) -> anyhow::Result<()> {
+    fn start(&mut self, node: Daemon) -> anyhow::Result<()> {
         match node {
-            Node::Tracker => {
+            Daemon::Tracker => {
                 let goal = self.goals.viewer_rate.iter().flat_map(|goal| {
                     let (share, weight) = (goal.share.0, goal.softness.0);
                     [format!("--viewer-goal={share}"), format!("--viewer-weight={weight}")]
                 });
                 self.deployment.start_tracker(&self.sites.tracker, &goal.collect::<Vec<_>>())
             }
-            Node::Portal => {
+            Daemon::Portal => {
                 self.deployment.start_portal(&self.sites.tracker, &self.map()).map(drop)
             }
-            Node::Origin => {
+            Daemon::Origin => {
                 let goal = self.goals.origin_load.iter().flat_map(|goal| {
                     let [bound, weight] = [goal.bound, goal.weight].map(isps::written);
                     [format!("--load-goal={bound}"), format!("--load-weight={weight}")]
@@ -154,7 +154,7 @@ impl<'a> Testbed<'a> {
                 let flags: Vec<_> = goal.chain(upload_flag(self.plan.origin_cap())).collect();
                 self.deployment.start_origin(&self.sites.origin, &self.library, &flags).map(drop)
             }
-            Node::Peer(peer) => {
+            Daemon::Peer(peer) => {
                 let member = &self.plan.peers[peer];
                 let flags = [
                     Some(format!("--storage={}B", member.storage.0)),
@@ -183,20 +183,21 @@ impl<'a> Testbed<'a> {
         });
         let rate =
             goals.viewer_rate.map(|it| json!({ "goal": it.share.0, "weight": it.softness.0 }));
-        for (owner, goal) in [(Node::Origin, load), (Node::Tracker, rate)] {
+        for (owner, goal) in [(Daemon::Origin, load), (Daemon::Tracker, rate)] {
             self.gateway(owner).map_or(Ok(()), |gateway| gateway.set_goal(goal))?;
         }
         Ok(())
     }
 
-    fn close_player(&self, node: Node) {
-        let own = self.players.iter().filter(|player| Node::Peer(player.viewing().peer) == node);
+    fn close_player(&self, node: Daemon) {
+        let own = self.players.iter().filter(|player| Daemon::Peer(player.viewing().peer) == node);
         own.for_each(Player::close);
     }
 
     fn watch(&mut self, peer: usize, title: usize, position: f64) -> anyhow::Result<()> {
-        self.close_player(Node::Peer(peer));
-        let gateway = self.gateway(Node::Peer(peer)).context("the viewer is not running")?.clone();
+        self.close_player(Daemon::Peer(peer));
+        let gateway =
+            self.gateway(Daemon::Peer(peer)).context("the viewer is not running")?.clone();
         let source = Source { gateway, library: self.library.clone(), path: title_path(title) };
         let now = self.began.elapsed().as_secs_f64();
         let viewing = Viewing::open(now, peer, title, &self.plan.titles[title], position);
@@ -204,7 +205,7 @@ impl<'a> Testbed<'a> {
         Ok(())
     }
 
-    fn gateway(&self, node: Node) -> Option<&Gateway> {
+    fn gateway(&self, node: Daemon) -> Option<&Gateway> {
         self.deployment.gateway(&self.name(node))
     }
 }
@@ -221,8 +222,8 @@ impl Backend for Testbed<'_> {
             Step::SetGoals(goals) => self.set_goals(goals)?,
             Step::Cue(..) => anyhow::bail!("only the simulator takes cues"),
             Step::Stop(peer) => {
-                self.close_player(Node::Peer(peer));
-                self.deployment.stop(&self.name(Node::Peer(peer)));
+                self.close_player(Daemon::Peer(peer));
+                self.deployment.stop(&self.name(Daemon::Peer(peer)));
             }
             Step::Kill(node) => {
                 self.close_player(node);
@@ -235,13 +236,13 @@ impl Backend for Testbed<'_> {
 
     fn sample(&mut self) -> Sample {
         const STATUS: &str = "/api/status";
-        let origin = self.gateway(Node::Origin).and_then(|origin| origin.json(STATUS).ok());
+        let origin = self.gateway(Daemon::Origin).and_then(|origin| origin.json(STATUS).ok());
         let is_counted = self.sites.network.is_some();
         let origin_wire = is_counted.then(|| netns::sent(&self.sites.origin).ok()).flatten();
         let viewings = self.players.iter().map(Player::viewing).collect();
         let peers = thread::scope(|scope| {
             let ask = |peer: usize| {
-                let gateway = self.gateway(Node::Peer(peer))?;
+                let gateway = self.gateway(Daemon::Peer(peer))?;
                 let status = move || Some((peer, gateway.json(STATUS).ok()?));
                 thread::Builder::new().spawn_scoped(scope, status).ok()
             };

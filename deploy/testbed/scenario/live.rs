@@ -4,7 +4,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use tributary_wire::Rate;
 
-use super::plan::{Node, Plan, Step};
+use super::plan::{Daemon, Plan, Step};
 use super::spec::{GroupSpec, Spec};
 use super::values::{Seconds, UpTo};
 
@@ -75,8 +75,8 @@ impl Plan {
         let mut runs = vec![false; traits.len()];
         for &(_, step) in self.timeline.iter().take_while(|step| step.0 <= seconds) {
             match step {
-                Step::Start(Node::Peer(peer)) => runs[peer] = true,
-                Step::Stop(peer) | Step::Kill(Node::Peer(peer)) => runs[peer] = false,
+                Step::Start(Daemon::Peer(peer)) => runs[peer] = true,
+                Step::Stop(peer) | Step::Kill(Daemon::Peer(peer)) => runs[peer] = false,
                 Step::Cue(peer, Cue::Weight(weight)) => traits[peer].0 = weight,
                 Step::Cue(peer, Cue::Cross(cross)) => traits[peer].1 = cross,
                 _ => {}

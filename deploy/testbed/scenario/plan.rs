@@ -5,7 +5,7 @@ use tributary_wire::pricing::ViewerGoal;
 use tributary_wire::{Rate, Size};
 
 use super::live::{Cue, Part};
-use super::spec::Role;
+use super::spec::{Role, RouterKind};
 use super::values::Between;
 
 /// How much the queue of a host, or of a link between ISPs, holds: typical of a home router.
@@ -102,6 +102,7 @@ pub(crate) struct Member {
     /// On the wire. With 0 it serves nobody, and its control messages are not held up.
     pub(crate) uplink: Rate,
     pub(crate) declared: bool,
+    pub(crate) router: RouterKind,
     pub(crate) storage: Size,
     /// The daemon's default if `None`.
     pub(crate) neighbours: Option<u8>,
@@ -124,9 +125,8 @@ impl Member {
     }
 }
 
-/// A daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Node {
+pub(crate) enum Daemon {
     Tracker,
     Origin,
     Portal,
@@ -136,11 +136,11 @@ pub(crate) enum Node {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Step {
     /// A daemon starts, with whatever it stored before.
-    Start(Node),
+    Start(Daemon),
     /// A peer says goodbye and leaves.
     Stop(usize),
     /// A daemon goes silent.
-    Kill(Node),
+    Kill(Daemon),
     /// The operator replaces the goals.
     SetGoals(Goals),
     /// Something changes at a peer.

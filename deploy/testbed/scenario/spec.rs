@@ -142,6 +142,18 @@ pub(crate) enum Role {
     Seed,
 }
 
+/// What stands between a peer and the internet.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum RouterKind {
+    #[default]
+    None,
+    /// It uses one public port, and lets in only what comes from where the peer has sent to.
+    Cone,
+    /// The same, with another public port for each destination.
+    Symmetric,
+}
+
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct GroupSpec {
@@ -155,6 +167,8 @@ pub(super) struct GroupSpec {
     /// Whether peers are told their uplink, or must find it.
     #[serde(default = "yes")]
     pub(super) declared: bool,
+    #[serde(default)]
+    pub(super) router: RouterKind,
     pub(super) storage: Option<Choice<Size>>,
     pub(super) neighbours: Option<Spanned<Choice<u8>>>,
     /// Seconds between updates of the law.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::plan::{Node, Step};
+use super::plan::{Daemon, Step};
 use super::population::title_named;
 use super::spec::{FaultSpec, Spec, SwitchSpec};
 
@@ -18,7 +18,7 @@ pub(super) struct Session {
 }
 
 enum Event<'a> {
-    Start(Node),
+    Start(Daemon),
     Leave(usize),
     Switch(&'a SwitchSpec),
     Fault(&'a FaultSpec),
@@ -30,7 +30,7 @@ struct Scheduler<'a> {
     /// By microsecond, then by order of writing.
     cues: BTreeMap<(u64, usize), Event<'a>>,
     written: usize,
-    running: BTreeSet<Node>,
+    running: BTreeSet<Daemon>,
     /// Each viewer's title, and the time at which it would have played that title's start.
     watching: Vec<Option<(usize, f64)>>,
     steps: Vec<(f64, Step)>,
@@ -43,12 +43,12 @@ pub(super) fn build(spec: &Spec, stays: &[Session], rng: &mut Rng) -> Vec<(f64, 
         stays,
         cues: BTreeMap::new(),
         written: 0,
-        running: [Node::Tracker, Node::Origin, Node::Portal].into(),
+        running: [Daemon::Tracker, Daemon::Origin, Daemon::Portal].into(),
         watching: stays.iter().map(watching).collect(),
         steps: Vec::new(),
     };
     for (peer, stay) in stays.iter().enumerate() {
-        director.cue(stay.arrives, Event::Start(Node::Peer(peer)));
+        director.cue(stay.arrives, Event::Start(Daemon::Peer(peer)));
         stay.leaves.into_iter().for_each(|at| director.cue(at, Event::Leave(peer)));
     }
     spec.switches.iter().for_each(|switch| director.cue(switch.at.0, Event::Switch(switch)));
@@ -57,7 +57,7 @@ pub(super) fn build(spec: &Spec, stays: &[Session], rng: &mut Rng) -> Vec<(f64, 
         let now = microsecond as f64 / 1e6;
         match cue {
             Event::Start(node) => director.start(now, node),
-            Event::Leave(peer) => director.end(now, Node::Peer(peer), Step::Stop(peer)),
+            Event::Leave(peer) => director.end(now, Daemon::Peer(peer), Step::Stop(peer)),
             Event::Switch(switch) => director.switch(now, switch, rng),
             Event::Fault(fault) => director.fault(now, fault, rng),
         }
@@ -73,8 +73,8 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn start(&mut self, now: f64, node: Node) {
-        let peer = if let Node::Peer(peer) = node { Some(peer) } else { None };
+    fn start(&mut self, now: f64, node: Daemon) {
+        let peer = if let Daemon::Peer(peer) = node { Some(peer) } else { None };
         if peer.and_then(|peer| self.stays[peer].leaves).is_some_and(|leaves| leaves <= now) {
             return;
         }
@@ -87,7 +87,7 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn end(&mut self, now: f64, node: Node, step: Step) {
+    fn end(&mut self, now: f64, node: Daemon, step: Step) {
         if self.running.remove(&node) {
             self.steps.push((now, step));
         }
@@ -101,7 +101,7 @@ impl<'a> Scheduler<'a> {
     }
 
     fn running_peers(&self, wanted: impl Fn(usize) -> bool, rng: &mut Rng) -> Vec<usize> {
-        let is_running = |&peer: &usize| self.running.contains(&Node::Peer(peer)) && wanted(peer);
+        let is_running = |&peer: &usize| self.running.contains(&Daemon::Peer(peer)) && wanted(peer);
         let mut peers: Vec<_> = (0..self.stays.len()).filter(is_running).collect();
         rng.shuffle(&mut peers);
         peers
@@ -118,13 +118,13 @@ impl<'a> Scheduler<'a> {
 
     fn fault(&mut self, now: f64, fault: &FaultSpec, rng: &mut Rng) {
         let victims = match fault.kill.get_ref().as_str() {
-            "origin" => vec![Node::Origin],
-            "tracker" => vec![Node::Tracker],
-            "portal" => vec![Node::Portal],
+            "origin" => vec![Daemon::Origin],
+            "tracker" => vec![Daemon::Tracker],
+            "portal" => vec![Daemon::Portal],
             name => {
                 let is_in = |p: usize| self.spec.groups[self.stays[p].group].name.get_ref() == name;
                 let count = fault.count.map_or(usize::MAX, |count| count as usize);
-                self.running_peers(is_in, rng).into_iter().take(count).map(Node::Peer).collect()
+                self.running_peers(is_in, rng).into_iter().take(count).map(Daemon::Peer).collect()
             }
         };
         for node in victims {

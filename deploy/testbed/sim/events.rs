@@ -3,66 +3,25 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
-use tributary_wire::tracker::{FromTracker, ToTracker};
-use tributary_wire::{SymbolHeader, Time};
+use tributary_wire::Time;
 
-/// One run of a host's daemon, so that what was meant for an earlier run can be told apart.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Life {
-    pub(super) host: u32,
-    pub(super) number: u32,
-}
+use super::network::Packet;
 
-/// Which of a link's two ordered queues a message is in.
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Lane {
-    Prompt,
-    /// Bids and offers, when the scenario holds them up.
-    Late,
-}
-
-/// Small, because a large run moves tens of millions through the heap. `end` is the receiving end
-/// of a link.
 #[derive(Debug)]
 pub(super) enum Event {
-    Wake {
-        host: u32,
-    },
-    Symbols {
-        end: u32,
-        header: SymbolHeader,
-        count: u8,
-    },
-    /// The next symbol on a tree is in the end's inbox.
-    Parcel {
-        end: u32,
-    },
+    Packet(Packet),
+    /// A host's timer runs out.
+    Wake(u32),
+    /// The encoders' next frame is due.
     Frame,
-    Messages {
-        end: u32,
-        lane: Lane,
-        count: u32,
-    },
-    Closed {
-        end: u32,
-    },
-    /// A dial's handshake is over.
-    Connect {
-        from: Life,
-        to: u32,
-    },
-    DialFailed {
-        from: Life,
-        to: u32,
-    },
-    Join(Life),
-    /// The tracker notices that a daemon has gone.
-    Left(Life),
-    ToTracker(Life, Box<ToTracker>),
-    FromTracker(Life, Box<FromTracker>),
-    TrackerWakes,
-    /// A player tries again.
-    Retry(Life),
+    /// The player of this viewing tries again.
+    Retry(usize),
+}
+
+impl From<Packet> for Event {
+    fn from(packet: Packet) -> Self {
+        Self::Packet(packet)
+    }
 }
 
 struct Entry {
@@ -99,9 +58,9 @@ pub(super) struct EventQueue {
 }
 
 impl EventQueue {
-    pub(super) fn add(&mut self, at: Time, event: Event) {
+    pub(super) fn add(&mut self, at: Time, event: impl Into<Event>) {
         self.made += 1;
-        self.entries.push(Entry { at, serial: self.made, event });
+        self.entries.push(Entry { at, serial: self.made, event: event.into() });
     }
 
     pub(super) fn next_until(&mut self, limit: Time) -> Option<(Time, Event)> {

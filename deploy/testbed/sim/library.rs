@@ -1,23 +1,27 @@
-//! Manifests for titles that have no bytes.
-
-use std::sync::Arc;
+//! The origin's titles, which have manifests and no bytes.
 
 use anyhow::Context;
+use tributary_coding::Block;
+use tributary_control::{BlockRef, StorageEvent, StorageJob};
 use tributary_wire::{
     BlockEntry, CatalogueEntry, Hash, Manifest, ManifestPage, SYMBOL_BYTES, TitleId, TitleInfo,
 };
 
+use super::codec;
 use crate::scenario::Title;
 
-/// One title. A library lists them as the plan does.
+/// It lists the titles as the plan does.
+pub(super) struct Library(pub(super) Vec<Volume>);
+
+/// One title.
 pub(super) struct Volume {
-    pub(super) id: TitleId,
+    id: TitleId,
     pub(super) listing: CatalogueEntry,
-    pages: Vec<Arc<ManifestPage>>,
+    pages: Vec<ManifestPage>,
 }
 
 impl Volume {
-    pub(super) fn new(title: &Title, number: usize) -> anyhow::Result<Self> {
+    fn new(title: &Title, number: usize) -> anyhow::Result<Self> {
         let (bytes, duration_ms) =
             (title.bytes(), if title.is_download { 0 } else { (title.seconds * 1e3) as u32 });
         let block_symbols = TitleInfo::block_symbols_for(bytes, duration_ms);
@@ -32,11 +36,41 @@ impl Volume {
         Ok(Self {
             id: head.id(),
             listing: CatalogueEntry { path: number.to_string(), head, offset: 0, bytes },
-            pages: (0..).map_while(|index| manifest.page(index)).map(Arc::new).collect(),
+            pages: (0..).map_while(|index| manifest.page(index)).collect(),
         })
     }
 }
 
-pub(super) fn page(library: &[Volume], title: TitleId, index: u32) -> Option<Arc<ManifestPage>> {
-    library.iter().find(|volume| volume.id == title)?.pages.get(index as usize).cloned()
+impl Library {
+    pub(super) fn new(titles: &[Title]) -> anyhow::Result<Self> {
+        let volumes = titles.iter().enumerate().map(|(number, title)| Volume::new(title, number));
+        volumes.collect::<Result<_, _>>().map(Self)
+    }
+
+    pub(super) fn heads(&self) -> impl Iterator<Item = TitleInfo> {
+        self.0.iter().map(|volume| volume.listing.head)
+    }
+
+    /// Does an origin's job at once.
+    pub(super) fn perform(&self, job: StorageJob) -> Option<StorageEvent> {
+        match job {
+            StorageJob::Load(block) => Some(StorageEvent::Loaded(block, self.block(block))),
+            StorageJob::FindPage(title, index, link) => {
+                Some(StorageEvent::Page(self.page(title, index), link))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn page(&self, title: TitleId, index: u32) -> Option<ManifestPage> {
+        self.volume(title)?.pages.get(index as usize).cloned()
+    }
+
+    pub(super) fn block(&self, BlockRef { title, index }: BlockRef) -> Option<Block> {
+        Some(Block::whole(codec::content(self.volume(title)?.listing.head.length(index))))
+    }
+
+    fn volume(&self, title: TitleId) -> Option<&Volume> {
+        self.0.iter().find(|volume| volume.id == title)
+    }
 }

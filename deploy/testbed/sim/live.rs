@@ -2,14 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use tributary_control::live::{Broadcast, GenerationFlags, LiveEvent};
+use tributary_control::{Input, LiveCommand};
 use tributary_wire::live::GroupAssignment;
 use tributary_wire::{Rate, Time, TreeHeader};
 
 use super::Simulation;
 use super::events::Event;
+use super::network::DATAGRAM_OVERHEAD;
 use crate::record::{FRAME_SECONDS, Trace};
-use crate::scenario::Cue;
+use crate::scenario::{Cue, Role};
 
 const PACKET_BYTES: usize = 188;
 const FILLING: u8 = 0x47;
@@ -69,15 +72,12 @@ impl Simulation<'_> {
         match cue {
             Cue::Cross(rate) => self.network.set_cross_traffic(self.now, host, rate),
             Cue::Weight(weight) => {
-                let (member, host) =
-                    (&self.plan.peers[host as usize], &mut self.hosts[host as usize]);
-                let (mut broadcast, identity) = (
-                    Broadcast::of_packets(member.name.clone(), PACKET_BYTES),
-                    host.identity.clone(),
-                );
+                let member = &self.plan.peers[host as usize];
+                let mut broadcast = Broadcast::of_packets(member.name.clone(), PACKET_BYTES);
                 (broadcast.room, broadcast.weight) = (member.live.room.clone(), weight);
-                if let Some(peer) = host.peer().filter(|_| member.live.broadcasts()) {
-                    peer.broadcast(self.now, broadcast, identity);
+                if member.live.broadcasts() {
+                    let identity = self.hosts[host as usize].identity.clone().into();
+                    self.input(host, Input::Live(LiveCommand::Broadcast(broadcast, identity)));
                 }
             }
         }
@@ -88,7 +88,6 @@ impl Simulation<'_> {
         let now = self.now;
         for host in self.live.encoders.keys().copied().collect::<Vec<_>>() {
             self.encode(host);
-            self.drive(host);
         }
         let waiting = self.live.players.iter_mut().filter_map(|(key, player)| {
             player.tunes_at.take_if(|at| *at <= now)?;
@@ -96,11 +95,7 @@ impl Simulation<'_> {
             Some(key.clone())
         });
         for (host, name) in waiting.collect::<Vec<_>>() {
-            self.hosts[host as usize]
-                .peer()
-                .into_iter()
-                .for_each(|peer| peer.subscribe(now, &name));
-            self.drive(host);
+            self.input(host, Input::Live(LiveCommand::Subscribe(name)));
         }
         let uplinks = (0..=self.origin()).map(|host| self.network.gauge(now, host));
         self.live.trace.add_frame(uplinks.collect());
@@ -110,11 +105,9 @@ impl Simulation<'_> {
     /// Each packet holds the time at which it went in, and its number.
     fn encode(&mut self, host: u32) {
         let (now, stream) = (self.now, self.plan.peers[host as usize].live.stream);
-        let encoder = self.live.encoders.get_mut(&host);
-        let (Some(peer), Some(encoder)) = (self.hosts[host as usize].peer(), encoder) else {
-            return;
-        };
+        let Some(peer) = self.peer(host) else { return };
         let rate = stream.or(peer.allowed_rate(now)).unwrap_or(FIRST_RATE);
+        let Some(encoder) = self.live.encoders.get_mut(&host) else { return };
         encoder.owed_bytes += rate.bytes_in(FRAME_SECONDS);
         let mut packets = vec![FILLING; encoder.owed_bytes as usize / PACKET_BYTES * PACKET_BYTES];
         encoder.owed_bytes -= packets.len() as f64;
@@ -127,59 +120,55 @@ impl Simulation<'_> {
             let is_key = now >= encoder.next_key;
             encoder.next_key =
                 if is_key { now.plus_seconds(KEY_SECONDS) } else { encoder.next_key };
-            peer.write_live(
-                now,
-                &packets,
-                GenerationFlags {
-                    tables: is_key.then(Default::default),
-                    ..GenerationFlags::default()
-                },
-            );
+            let flags =
+                GenerationFlags { tables: is_key.then(Default::default), ..Default::default() };
+            self.input(host, Input::Live(LiveCommand::Write(packets.into(), flags)));
         }
     }
 
-    /// Hands a host's players what has come for them.
-    pub(super) fn show(&mut self, host: u32) {
+    /// Hands a player what has come for it.
+    pub(super) fn show(&mut self, host: u32, name: String, event: LiveEvent) {
         let now = self.now;
-        while let Some((name, event)) =
-            self.hosts[host as usize].peer().and_then(|peer| peer.poll_live())
-        {
-            let Some(player) = self.live.players.get_mut(&(host, name)) else { continue };
-            match event {
-                LiveEvent::NotOnAir | LiveEvent::Ended => {
-                    player.tunes_at = Some(now.plus_seconds(RETUNE_SECONDS))
-                }
-                LiveEvent::Packets(packets, _) => {
-                    for packet in packets.chunks_exact(PACKET_BYTES) {
-                        let [sent, number] =
-                            [0, 1].map(|n| u64::from_le_bytes(packet.as_chunks().0[n]));
-                        self.live.trace.altered +=
-                            u64::from(packet[16..].iter().any(|&byte| byte != FILLING));
-                        let lost = player
-                            .next_packet
-                            .replace(number + 1)
-                            .map_or(0, |next| number.saturating_sub(next));
-                        if Time(sent).seconds_since(player.tuned) > CATCHING_UP_SECONDS {
-                            self.live.trace.add_packet(now.seconds_since(Time(sent)), lost);
-                        }
+        let Some(player) = self.live.players.get_mut(&(host, name)) else { return };
+        match event {
+            LiveEvent::NotOnAir | LiveEvent::Ended => {
+                player.tunes_at = Some(now.plus_seconds(RETUNE_SECONDS))
+            }
+            LiveEvent::Packets(packets, _) => {
+                for packet in packets.chunks_exact(PACKET_BYTES) {
+                    let [sent, number] =
+                        [0, 1].map(|n| u64::from_le_bytes(packet.as_chunks().0[n]));
+                    self.live.trace.altered +=
+                        u64::from(packet[16..].iter().any(|&byte| byte != FILLING));
+                    let lost = player
+                        .next_packet
+                        .replace(number + 1)
+                        .map_or(0, |next| number.saturating_sub(next));
+                    if Time(sent).seconds_since(player.tuned) > CATCHING_UP_SECONDS {
+                        self.live.trace.add_packet(now.seconds_since(Time(sent)), lost);
                     }
                 }
-                _ => {}
             }
+            _ => {}
         }
     }
 
     pub(super) fn note_assignment(&mut self, assignment: &GroupAssignment) {
         self.live
             .sources
-            .extend(self.addresses.get(&assignment.source).map(|&host| (assignment.group, host)));
+            .extend(self.hosts_by_id.get(&assignment.source).map(|&host| (assignment.group, host)));
     }
 
     /// Counts a source symbol that has reached a viewer.
-    pub(super) fn note_arrival(&mut self, header: &TreeHeader, wire_bytes: usize) {
+    pub(super) fn note_arrival(&mut self, end: u32, datagram: &Bytes) {
+        let Some((header, ..)) = TreeHeader::read(datagram) else { return };
+        let member = self.network.host_at(end).and_then(|host| self.plan.peers.get(host as usize));
+        let is_viewer = member.is_some_and(|member| member.role == Role::Viewer);
         let is_source_symbol = header.symbols == 0 || header.id < header.symbols.into();
-        if let Some(&source) = self.live.sources.get(&header.flow).filter(|_| is_source_symbol) {
-            self.live.trace.add_arrival(source as usize, wire_bytes);
+        if let Some(&source) =
+            self.live.sources.get(&header.flow).filter(|_| is_viewer && is_source_symbol)
+        {
+            self.live.trace.add_arrival(source as usize, datagram.len() + DATAGRAM_OVERHEAD);
         }
     }
 

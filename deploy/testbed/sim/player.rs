@@ -1,7 +1,8 @@
 //! Simulated players, which look a title up and then read as fast as they are fed.
 
-use tributary_control::{BlockRef, Read, ReadMode, ReaderId};
-use tributary_wire::peer::HaveRange;
+use tributary_control::{
+    Input, Read, ReadError, ReadMode, ReadUnit, ReaderCommand, ReaderData, ReaderId,
+};
 use tributary_wire::tracker::{Found, Lookup};
 
 use super::Simulation;
@@ -10,19 +11,18 @@ use crate::record::{RETRY_SECONDS, Viewing};
 
 impl Simulation<'_> {
     pub(super) fn watch(&mut self, peer: usize, title: usize, position: f64) {
-        let (host, number) = (peer as u32, self.viewings.len());
-        self.close_player(host);
+        self.close_player(peer as u32);
+        let host = &mut self.hosts[peer];
+        host.player = host.node.as_ref().map(|_| (self.viewings.len(), false));
         let viewing =
             Viewing::open(self.seconds(), peer, title, &self.plan.titles[title], position);
         self.viewings.push(viewing);
-        self.daemon(host).into_iter().for_each(|daemon| daemon.player = Some((number, false)));
-        self.look_up(host);
-        self.drive(host);
+        self.look_up(peer as u32);
     }
 
     pub(super) fn close_player(&mut self, host: u32) {
         self.close_reader(host);
-        if let Some((number, _)) = self.daemon(host).and_then(|daemon| daemon.player.take()) {
+        if let Some((number, _)) = self.hosts[host as usize].player.take() {
             let seconds = self.seconds();
             self.viewings[number].close(seconds);
         }
@@ -31,8 +31,8 @@ impl Simulation<'_> {
     /// Asks the tracker for the title that the player is waiting to read, if there is one.
     pub(super) fn look_up(&mut self, host: u32) {
         if let Some(number) = self.waiting_player(host) {
-            let path = self.library[self.viewings[number].title].listing.path.clone();
-            self.tell(host, Lookup { request: number as u32, path }.into());
+            let path = self.library.0[self.viewings[number].title].listing.path.clone();
+            self.input(host, Input::Tell(Lookup { request: number as u32, path }.into()));
         }
     }
 
@@ -41,66 +41,58 @@ impl Simulation<'_> {
         if self.waiting_player(host) != Some(number) {
             return;
         }
-        let Some(entry) = &found.entry else { return self.starve(host) };
+        let Some(entry) = &found.entry else { return self.retry_later(host) };
         let head = entry.listing.trusted().head;
         let bytes = self.viewings[number].next..head.bytes;
         let read = Read { head, bytes, segment: false, pace: ReadMode::Playback(1.0) };
-        let Some(daemon) = &mut self.hosts[host as usize].daemon else { return };
-        daemon.player = Some((number, true));
-        if let Some(peer) = daemon.machine.peer() {
-            peer.open_reader(self.now, reader(&self.viewings, number), &read);
-        }
-        self.feed_player(host);
+        self.hosts[host as usize].player = Some((number, true));
+        self.command_reader(host, ReaderCommand::Open(read));
+        self.command_reader(host, ReaderCommand::Next(ReadUnit::Bytes));
     }
 
-    /// Hands the player every whole block that is next in line.
-    pub(super) fn feed_player(&mut self, number: u32) {
-        let (seconds, host) = (self.seconds(), &mut self.hosts[number as usize]);
-        let Some((player, true)) = host.daemon.as_ref().and_then(|d| d.player) else { return };
-        let viewing = &mut self.viewings[player];
-        let (volume, before) = (&self.library[viewing.title], viewing.next);
-        let head = &volume.listing.head;
-        while viewing.is_reading() {
-            let index = head.block_at(viewing.next);
-            if host.disk.depth(BlockRef { title: volume.id, index }) != HaveRange::WHOLE {
-                break;
-            }
-            viewing.feed(seconds, head.span(index).end);
-        }
-        let (next, is_done) = (viewing.next, !viewing.is_reading());
-        if let Some(peer) = host.peer().filter(|_| next > before) {
-            peer.advance_reader(self.now, reader(&self.viewings, player), next);
-        }
-        if is_done {
-            self.close_reader(number);
+    pub(super) fn feed_player(
+        &mut self,
+        host: u32,
+        reader: ReaderId,
+        data: Result<ReaderData, ReadError>,
+    ) {
+        let Some((number, _)) = self.reader(host).filter(|open| open.1 == reader) else { return };
+        let Ok(ReaderData::Bytes(bytes)) = data else { return self.retry_later(host) };
+        let (seconds, viewing) = (self.seconds(), &mut self.viewings[number]);
+        viewing.feed(seconds, viewing.next + bytes.len() as u64);
+        match viewing.is_reading() {
+            true => self.command_reader(host, ReaderCommand::Next(ReadUnit::Bytes)),
+            false => self.close_reader(host),
         }
     }
 
-    /// The player's request has failed, so it will ask again.
-    pub(super) fn starve(&mut self, host: u32) {
+    fn retry_later(&mut self, host: u32) {
         self.close_reader(host);
         if let Some(number) = self.waiting_player(host) {
             self.viewings[number].failures += 1;
-            self.after(RETRY_SECONDS, Event::Retry(self.life(host)));
+            self.after(RETRY_SECONDS, Event::Retry(number));
         }
     }
 
-    fn waiting_player(&mut self, host: u32) -> Option<usize> {
-        let (number, has_reader) = self.daemon(host)?.player?;
+    fn waiting_player(&self, host: u32) -> Option<usize> {
+        let (number, has_reader) = self.hosts[host as usize].player?;
         (!has_reader && self.viewings[number].is_reading()).then_some(number)
     }
 
-    fn close_reader(&mut self, host: u32) {
-        if let Some(daemon) = &mut self.hosts[host as usize].daemon
-            && let (Some((number, true)), Some(peer)) = (daemon.player, daemon.machine.peer())
-        {
-            peer.close_reader(self.now, reader(&self.viewings, number));
-            daemon.player = Some((number, false));
+    /// The viewing that is being read. Each of its requests has a reader of its own.
+    fn reader(&self, host: u32) -> Option<(usize, ReaderId)> {
+        let (number, _) = self.hosts[host as usize].player.filter(|player| player.1)?;
+        Some((number, ReaderId((number as u64) << 32 | u64::from(self.viewings[number].failures))))
+    }
+
+    fn command_reader(&mut self, host: u32, command: ReaderCommand) {
+        if let Some((_, reader)) = self.reader(host) {
+            self.input(host, Input::Reader(reader, command));
         }
     }
-}
 
-/// Each request of each viewing has a reader of its own.
-fn reader(viewings: &[Viewing], number: usize) -> ReaderId {
-    ReaderId((number as u64) << 32 | u64::from(viewings[number].failures))
+    fn close_reader(&mut self, host: u32) {
+        self.command_reader(host, ReaderCommand::Close);
+        self.hosts[host as usize].player.iter_mut().for_each(|player| player.1 = false);
+    }
 }

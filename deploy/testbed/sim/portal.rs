@@ -1,6 +1,8 @@
 //! The simulated portal, which stands beside the tracker and knows every host's ISP.
 
 use tributary_control::pricing::Portal;
+use tributary_control::{Input, OriginCommand};
+use tributary_tracking::Membership;
 use tributary_wire::pricing::{IspId, Located, NetworkLocation};
 use tributary_wire::push::LinkCapacities;
 use tributary_wire::tracker::{Contact, FromTracker};
@@ -23,20 +25,18 @@ impl Simulation<'_> {
 
     pub(super) fn kill_portal(&mut self) {
         self.portal.machine = None;
-        self.tracker
-            .iter_mut()
-            .for_each(|tracker| tracker.handle_left(self.now, self.portal.identity.id()));
+        let (now, portal) = (self.now, self.portal.identity.id());
+        self.tracker().into_iter().for_each(|tracker| tracker.handle_left(now, portal));
     }
 
     pub(super) fn join_portal(&mut self) {
-        if let (Some(tracker), Some(_)) = (&mut self.tracker, &self.portal.machine) {
+        let issuer = &self.hosts[self.tracker_host() as usize].identity;
+        if let (Some(Membership { tracker, .. }), Some(_)) =
+            (&mut self.membership, &self.portal.machine)
+        {
             let (peer, kind) = (self.portal.identity.id(), NodeKind::Portal);
-            let pass = self.tracker_identity.sign(PeerCertificate {
-                peer,
-                role: Role::Portal,
-                kind,
-                expires: u64::MAX,
-            });
+            let pass =
+                issuer.sign(PeerCertificate { peer, role: Role::Portal, kind, expires: u64::MAX });
             tracker.handle_joined(self.now, Contact { peer, kind, addresses: Vec::new() }, pass);
             let isps = || self.plan.isps.iter().map(|name| IspId::of(name));
             let links = isps().zip(&self.plan.routes).flat_map(|(from, routes)| {
@@ -52,13 +52,10 @@ impl Simulation<'_> {
 
     /// Hands the goals that hold now to the owners that are running.
     pub(super) fn apply_goals(&mut self) {
-        let (now, goals) = (self.now, self.goals);
+        let goals = self.goals;
         self.portal.machine.iter_mut().for_each(|portal| portal.set_goal(goals.isp_cost, 1.0));
-        self.tracker.iter_mut().for_each(|tracker| tracker.set_viewer_goal(goals.viewer_rate));
-        if let Some(origin) = self.daemon(self.origin()).and_then(|daemon| daemon.machine.origin())
-        {
-            origin.set_goal(now, goals.origin_load);
-        }
+        self.tracker().into_iter().for_each(|tracker| tracker.set_viewer_goal(goals.viewer_rate));
+        self.input(self.origin(), Input::Origin(OriginCommand::SetGoal(goals.origin_load)));
     }
 
     pub(super) fn portal_hears(&mut self, message: FromTracker) {
@@ -68,13 +65,13 @@ impl Simulation<'_> {
             }
             (FromTracker::Locate(locate), Some(_)) => {
                 let place = |&(peer, _)| {
-                    Some((peer, Some(16), self.placement(*self.addresses.get(&peer)?)))
+                    Some((peer, Some(16), self.placement(*self.hosts_by_id.get(&peer)?)))
                 };
                 Located { members: locate.members.iter().filter_map(place).collect() }.into()
             }
             _ => return,
         };
-        if let Some(tracker) = &mut self.tracker {
+        if let Some(Membership { tracker, .. }) = &mut self.membership {
             tracker.handle_message(self.now, self.portal.identity.id(), answer).ok();
         }
     }

@@ -1,6 +1,5 @@
 //! A queue in front of a wire of limited rate: a host's uplink, or one way between two ISPs.
 
-use tributary_control::SYMBOL_WIRE_BYTES;
 use tributary_wire::{Rate, Time};
 
 use crate::scenario::QUEUE_SECONDS;
@@ -45,10 +44,9 @@ impl Line {
         Time::ZERO.plus_seconds(self.idle_at).max(now)
     }
 
-    /// How many symbols the queue takes now.
-    pub(super) fn room(&self, now: Time) -> u32 {
-        let spare = QUEUE_SECONDS - self.queue_seconds(now);
-        (spare / (self.seconds_per_byte * SYMBOL_WIRE_BYTES as f64)).ceil() as u32
+    /// How many bytes the queue takes now.
+    pub(super) fn room(&self, now: Time) -> usize {
+        ((QUEUE_SECONDS - self.queue_seconds(now)) / self.seconds_per_byte).ceil() as usize
     }
 
     /// When a full queue has drained enough for a burst to be worth a wake-up.

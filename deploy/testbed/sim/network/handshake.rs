@@ -1,0 +1,118 @@
+//! Makes links as QUIC does, in three flights, and carries the punches that open routers to them.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tributary_transport::{Address, CloseReason, LinkEvent, LinkId, Traffic};
+use tributary_wire::Time;
+use tributary_wire::nat::Punch;
+
+use super::{End, Network, Packet, router};
+
+/// QUIC pads its first packets to this.
+const FLIGHT_BYTES: usize = 1200;
+const PUNCH_BYTES: usize = 60;
+/// How long each try is waited for. They add up to the transport's limit on a handshake.
+const PATIENCE_SECONDS: [f64; 4] = [0.3, 0.6, 1.2, 0.9];
+
+impl Network<'_> {
+    pub(super) fn dial(&mut self, now: Time, host: u32, link: LinkId, address: Address) {
+        let target = if let Address::Udp(remote) = address { self.resolve(remote) } else { None };
+        let port = &mut self.ports[host as usize];
+        let Some((other, remote)) = target else {
+            return port.events.push_back(LinkEvent::Unroutable { link });
+        };
+        let (end, source) = (self.ends.len() as u32, port.router.send_to(remote));
+        port.links.insert(link, end);
+        let accepted = LinkId(u64::from(end) + 1);
+        for (host, link, remote) in [(host, link, remote), (other, accepted, source)] {
+            self.ends.push(End {
+                host,
+                link,
+                is_open: link != accepted,
+                remote,
+                unsent: Default::default(),
+                frames_arrive: now,
+                tree_symbol_arrives: now,
+                law_delay_seconds: self.plan.law_delay.map_or(0.0, |it| it.draw(&mut self.rng)),
+                traffic: Traffic::default(),
+                owes_ack: None,
+            });
+        }
+        self.send_initial(now, end, 0);
+    }
+
+    pub(super) fn receive_initial(&mut self, now: Time, end: u32, attempt: u8) -> Option<u32> {
+        let [own, dialler] = [end, end ^ 1].map(|end| &self.ends[end as usize]);
+        let port = &mut self.ports[own.host as usize];
+        if !dialler.is_open || !port.is_listening || !port.router.admits(own.remote, dialler.remote)
+        {
+            let at = dialler.frames_arrive.plus_seconds(PATIENCE_SECONDS[usize::from(attempt)]);
+            self.events.add(at.max(now), Packet::Unanswered { end: end ^ 1, attempt });
+            return None;
+        }
+        port.links.insert(own.link, end);
+        self.ends[end as usize].is_open = true;
+        let arrives = self.transmit_reliably(now, end, 2 * FLIGHT_BYTES);
+        self.events.add(arrives, Packet::Handshake { end: end ^ 1 });
+        None
+    }
+
+    pub(super) fn repeat_initial(&mut self, now: Time, end: u32, attempt: u8) -> Option<u32> {
+        self.host_at(end)?;
+        if usize::from(attempt) + 1 == PATIENCE_SECONDS.len() {
+            return self.receive_close(end, CloseReason::Silent);
+        }
+        self.send_initial(now, end, attempt + 1);
+        None
+    }
+
+    pub(super) fn receive_handshake(&mut self, now: Time, end: u32) -> Option<u32> {
+        let hosts @ [_, other] = self.hosts(end);
+        let peer = self.ports[other as usize].id;
+        let round_trip = Duration::from_secs_f64(2.0 * self.route(hosts).delay_seconds);
+        let host = self.notify(end, |link| LinkEvent::Connected { link, peer, round_trip })?;
+        self.ends[end as usize].traffic.received += 2 * FLIGHT_BYTES as u64;
+        if end.is_multiple_of(2) {
+            let arrives = self.transmit_reliably(now, end, FLIGHT_BYTES);
+            self.events.add(arrives, Packet::Handshake { end: end ^ 1 });
+        }
+        Some(host)
+    }
+
+    pub(super) fn punch(&mut self, now: Time, host: u32, to: SocketAddr, punch: Punch) {
+        if let Some((other, _)) = self.resolve(to) {
+            let from = self.ports[host as usize].router.send_to(to);
+            let arrives = self.carry(now, [host, other], PUNCH_BYTES, true);
+            self.events.add(arrives, Packet::Punch((from, to, punch).into()));
+        }
+    }
+
+    pub(super) fn receive_punch(
+        &mut self,
+        from: SocketAddr,
+        to: SocketAddr,
+        punch: Punch,
+    ) -> Option<u32> {
+        let (host, _) = self.resolve(to)?;
+        let port = &mut self.ports[host as usize];
+        (port.is_listening && port.router.admits(from, to)).then(|| {
+            port.events.push_back(LinkEvent::Punched { from, punch });
+            host
+        })
+    }
+
+    fn send_initial(&mut self, now: Time, end: u32, attempt: u8) {
+        let arrives = self.transmit_reliably(now, end, FLIGHT_BYTES);
+        // Until the link is made, this is when the try was sent.
+        self.ends[end as usize].frames_arrive = now;
+        self.events.add(arrives, Packet::Initial { end: end ^ 1, attempt });
+    }
+
+    fn resolve(&self, address: SocketAddr) -> Option<(u32, SocketAddr)> {
+        Some((
+            router::host_at(address).filter(|&host| (host as usize) < self.ports.len())?,
+            address,
+        ))
+    }
+}
