@@ -1,6 +1,7 @@
 //! What a scenario may ask of the simulator but not of real daemons.
 
 use tributary_daemon::process::UsageError;
+use tributary_tuning::Tuning;
 use tributary_wire::Size;
 
 use super::isps;
@@ -22,6 +23,7 @@ pub(crate) fn check(plan: &Plan, engine: Engine) -> Result<(), UsageError> {
     let (crowd, bulk) =
         (format!("over {MAX_PEERS} peers"), format!("over {MAX_LIBRARY} of titles"));
     let features = [
+        (plan.tuning != Tuning::DEFAULT, "\"tuning\""),
         (plan.free_filling, "\"free_filling\""),
         (plan.portal && !plan.locality, "\"locality\" turned off"),
         (unshaped && plan.portal && !has_addresses, "a portal, on a system with only 127.0.0.1"),

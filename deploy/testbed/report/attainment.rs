@@ -24,7 +24,7 @@ pub(crate) struct Attainment {
     optimal_cost: f64,
     settled_cost: f64,
     /// Over the last third as a whole, and in its worst window.
-    settled_miss: f64,
+    pub(crate) settled_miss: f64,
     worst_window_miss: f64,
     /// The start of the first window after which none misses by over 3%, if not the last one.
     within_3_percent_from: Option<u32>,

@@ -23,14 +23,14 @@ pub(crate) struct Summary {
     settled_demand: f64,
     settled_delivered: f64,
     settled_origin: f64,
-    optimum: Option<Gap>,
+    pub(crate) optimum: Option<Gap>,
     deficit: Option<Gap>,
-    goals: Option<Attainment>,
+    pub(crate) goals: Option<Attainment>,
     pub(crate) stall_seconds: f64,
     stalls: u32,
     viewings: usize,
     pub(crate) never_started: usize,
-    failed_reads: u32,
+    pub(crate) failed_reads: u32,
     median_startup_seconds: Option<f64>,
     helper_fill_from_origin_bytes: u64,
     helper_fill_from_viewers_bytes: u64,
@@ -42,10 +42,10 @@ pub(crate) struct Summary {
 
 /// How far the origin's load is above a bound, in shares of demand.
 #[derive(Debug, Serialize)]
-struct Gap {
+pub(crate) struct Gap {
     /// The bound itself.
     settled: f64,
-    mean_gap: f64,
+    pub(crate) mean_gap: f64,
     worst_window_gap: f64,
     /// The start of the first window after which none is over 2%, if that is before the last one.
     within_2_percent_from: Option<u32>,

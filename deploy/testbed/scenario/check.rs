@@ -70,6 +70,9 @@ pub(super) fn check(spec: &Spec) -> Result<(), Mistake> {
     let isps = Names::new("isp", MAX_ISPS, spec.isps.iter().map(|isp| &isp.name))?;
     let titles = Names::new("title", MAX_TITLES, spec.titles.iter().map(|title| &title.name))?;
     let mut targets = Names::new("group", usize::MAX, spec.groups.iter().map(|group| &group.name))?;
+    if let Some(tuning) = &spec.tuning {
+        tuning.get_ref().check().map_err(|cause| (tuning.span(), cause))?;
+    }
     check_network(spec, &isps)?;
     check_titles(spec)?;
     let mut peers = 0.0;

@@ -23,7 +23,7 @@ use tributary_daemon::text::{FileError, TomlFile};
 
 pub(crate) use self::live::Cue;
 use self::overlay::Change;
-pub(crate) use self::plan::{Goals, Daemon, Member, Plan, QUEUE_SECONDS, Route, Step, Title};
+pub(crate) use self::plan::{Daemon, Goals, Member, Plan, QUEUE_SECONDS, Route, Step, Title};
 use self::spec::Spec;
 pub(crate) use self::spec::{Role, RouterKind};
 use crate::packing;

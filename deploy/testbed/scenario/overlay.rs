@@ -26,7 +26,12 @@ pub(super) fn parse_setting(setting: &str) -> Result<Change, String> {
 pub(super) fn apply(scenario: &mut Table, (key, change): &Change) -> Result<(), String> {
     match (scenario.get_mut(key), change) {
         (Some(Value::Table(section)), Value::Table(keys)) => {
-            section.extend(keys.clone());
+            for (key, value) in keys {
+                match (section.get_mut(key), value) {
+                    (Some(Value::Table(inner)), Value::Table(keys)) => inner.extend(keys.clone()),
+                    _ => drop(section.insert(key.clone(), value.clone())),
+                }
+            }
             section.retain(|key, value| key == "declared" || *value != Value::Boolean(false));
         }
         (Some(Value::Array(entries)), Value::Table(named)) => {

@@ -1,6 +1,7 @@
 //! A scenario with every random choice made: who takes part, and what happens when.
 
 use tributary_control::pricing::Goal;
+use tributary_tuning::Tuning;
 use tributary_wire::pricing::ViewerGoal;
 use tributary_wire::{Rate, Size};
 
@@ -18,6 +19,7 @@ pub(crate) struct Plan {
     pub(crate) about: String,
     pub(crate) seed: u64,
     pub(crate) seconds: u32,
+    pub(crate) tuning: &'static Tuning,
     pub(crate) choking: bool,
     pub(crate) free_filling: bool,
     pub(crate) law_delay: Option<Between>,

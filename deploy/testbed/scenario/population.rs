@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use tributary_control::pricing::Goal;
+use tributary_tuning::Tuning;
 use tributary_wire::pricing::ViewerGoal;
 use tributary_wire::{Hash, Number, Size};
 
@@ -34,6 +35,11 @@ pub(super) fn expand(name: &str, spec: &Spec, seed: u64) -> Plan {
         about: spec.about.clone(),
         seed,
         seconds: *spec.seconds.get_ref(),
+        // Nodes keep it for as long as they like, and a process makes only a few plans.
+        tuning: spec
+            .tuning
+            .as_ref()
+            .map_or(Tuning::DEFAULT, |it| Box::leak(it.get_ref().clone().into())),
         choking: spec.choking,
         free_filling: spec.free_filling,
         law_delay: spec.law_delay.filter(|delay| delay.most > 0.0),

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 use tributary_control::pricing::Weight;
+use tributary_tuning::Tuning;
 use tributary_wire::{Rate, Size};
 
 use super::live::CueSpec;
@@ -38,6 +39,8 @@ pub(crate) struct Spec {
     #[serde(default = "yes")]
     pub(super) locality: bool,
     pub(super) goals: Option<Spanned<GoalsSpec>>,
+    /// Changes to the constants of every node and of the tracker.
+    pub(super) tuning: Option<Spanned<Tuning>>,
     #[serde(default, rename = "change")]
     pub(super) changes: Vec<ChangeSpec>,
     #[serde(default)]

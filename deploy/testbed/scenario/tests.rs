@@ -28,6 +28,8 @@ fn a_mistake_gets_its_file_line_and_cause() {
             "[[group]]\nname = \"a\"\ncount = 1\nuplink = \"1mbit\"\nroom = \"b\"",
             "line 11: nobody else is in",
         ),
+        ("[tuning.fetch]\nwindow = 1", "line 11: unknown key \"window\""),
+        ("[tuning]\nfetch.window_seconds = -1", "line 10: tuning.fetch.window_seconds is too far"),
         ("arrive_every = 1e-9", "line 7: over 20000 peers"),
         ("[[fault]]\nat = 1\nkill = \"server\"", "line 12: there is no [[group]] named \"server\""),
     ];
@@ -46,6 +48,15 @@ fn a_setting_reaches_any_key_and_is_blamed_for_its_mistake() {
     assert_eq!((plan.peers[0].uplink.0, plan.titles[0].rate.0), (6e6, 2e6));
     let message = set(["scale=2", "secs=3"]).unwrap_err().0;
     assert!(message.starts_with("--set secs=3: unknown key"), "{message}");
+}
+
+#[test]
+fn settings_of_one_section_of_the_tuning_add_up() {
+    let settings =
+        ["tuning.fetch.open_blocks=7", "tuning.fetch.window_seconds=1"].map(String::from);
+    let tuning = read(SMALL).unwrap().with(&settings).unwrap().plan(1).tuning;
+    assert_eq!((tuning.fetch.open_blocks, tuning.fetch.window_seconds), (7, 1.0));
+    assert_eq!(tuning.live, tributary_tuning::Tuning::DEFAULT.live);
 }
 
 #[test]

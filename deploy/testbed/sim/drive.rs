@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tracing::span::EnteredSpan;
+use tracing::trace_span;
 use tributary_control::{Input, Output, PeerRole, Resolved, SessionEvent};
 use tributary_transport::Address;
 use tributary_wire::Time;
@@ -41,6 +43,7 @@ impl Simulation<'_> {
 
     /// Gives a host's node an input, which it acts on in its next turn.
     pub(super) fn input(&mut self, host: u32, input: Input) {
+        let _span = self.span(host);
         if let Some(node) = &mut self.hosts[host as usize].node {
             node.handle_input(self.now, input);
             self.wake_by(host, Some(self.now));
@@ -48,6 +51,7 @@ impl Simulation<'_> {
     }
 
     pub(super) fn drive(&mut self, host: u32) {
+        let span = self.span(host);
         if host == self.tracker_host() {
             return self.drive_tracker();
         }
@@ -66,6 +70,7 @@ impl Simulation<'_> {
         );
         let deadline = node.deadline().into_iter().chain(socket.deadline()).min();
         self.wake_by(host, deadline);
+        drop(span);
         outputs.into_iter().for_each(|output| self.answer(host, output));
     }
 
@@ -77,6 +82,13 @@ impl Simulation<'_> {
             *wakes = Some(at);
             self.network.events.add(at, Event::Wake(host));
         }
+    }
+
+    /// Marks traces with who speaks, and when.
+    fn span(&self, host: u32) -> EnteredSpan {
+        let server = if host == self.origin() { "origin" } else { "tracker" };
+        let name = || self.plan.peers.get(host as usize).map_or(server, |member| &member.name);
+        trace_span!("sim", at = format_args!("{:.3}", self.seconds()), host = name()).entered()
     }
 
     fn answer(&mut self, host: u32, output: Output) {

@@ -45,6 +45,7 @@ impl Simulation<'_> {
             ticket: self.ticket_for(host),
             advertised: Vec::new(),
             own_addresses: Vec::new(),
+            tuning: self.plan.tuning,
             seed: std::array::from_fn(|_| self.network.rng.u8(..)),
         };
         let role = match member {

@@ -47,6 +47,8 @@ pub(crate) struct Simulation<'a> {
     hosts_by_id: BTreeMap<PeerId, u32>,
     /// The tracker, unless it is down.
     membership: Option<Membership>,
+    /// How often each role's ticket has been replaced.
+    revocations: [u8; 3],
     portal: PortalHost,
     goals: Goals,
     viewings: Vec<Viewing>,
@@ -66,6 +68,7 @@ impl<'a> Simulation<'a> {
             hosts_by_id: ids().zip(0..).collect(),
             hosts,
             membership: None,
+            revocations: [0; _],
             portal: PortalHost { identity: Identity::from_seed([1; 32]), machine: None },
             goals: plan.goals_at(0.0),
             viewings: Vec::new(),

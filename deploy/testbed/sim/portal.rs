@@ -18,7 +18,7 @@ pub(super) struct PortalHost {
 
 impl Simulation<'_> {
     pub(super) fn start_portal(&mut self) {
-        self.portal.machine = Some(Portal::default());
+        self.portal.machine = Some(Portal::with_tuning(self.plan.tuning));
         self.apply_goals();
         self.join_portal();
     }

@@ -16,12 +16,13 @@ impl Simulation<'_> {
             tracker: self.hosts[self.tracker_host() as usize].identity.id(),
             addresses: vec!["tracker".into()],
             role,
-            secret: if is_forged { Secret([u8::MAX; 16]) } else { secret_of(role) },
+            secret: if is_forged { Secret([u8::MAX; 16]) } else { secret_of(role, 0) },
         }
     }
 
     pub(super) fn start_tracker(&mut self) {
-        let (host, mut tracker) = (self.tracker_host(), Tracker::new(self.network.rng.u64(..)));
+        let (host, mut tracker) =
+            (self.tracker_host(), Tracker::with_tuning(self.network.rng.u64(..), self.plan.tuning));
         tracker.set_locality(self.plan.locality);
         self.membership =
             Some(Membership::new(tracker, self.hosts[host as usize].identity.clone(), 0));
@@ -36,6 +37,14 @@ impl Simulation<'_> {
         self.network.silence(self.now, self.tracker_host(), None);
     }
 
+    /// Replaces a role's ticket, and gives the new one to nobody.
+    #[cfg(test)]
+    pub(super) fn revoke(&mut self, role: Role) {
+        self.revocations[role as usize] += 1;
+        self.membership.iter_mut().for_each(|membership| membership.revoke(self.now, role, 0));
+        self.drive_tracker();
+    }
+
     pub(super) fn tracker(&mut self) -> Option<&mut Tracker> {
         self.membership.as_mut().map(|membership| &mut membership.tracker)
     }
@@ -46,7 +55,8 @@ impl Simulation<'_> {
         let mut socket = self.network.socket(now, host);
         while let Some(event) = socket.poll_event() {
             if let Some((link, join)) = membership.handle_link(now, event, &socket, |_, _| ()) {
-                let is_genuine = join.secret == secret_of(join.role);
+                let is_genuine =
+                    join.secret == secret_of(join.role, self.revocations[join.role as usize]);
                 let verdict =
                     if is_genuine { TicketVerdict::Genuine } else { TicketVerdict::Unknown };
                 membership.admit(now, link, join, verdict);
@@ -85,6 +95,9 @@ impl Simulation<'_> {
     }
 }
 
-fn secret_of(role: Role) -> Secret {
-    Secret([role as u8; 16])
+/// The secret of a role's ticket, once it has been replaced this often.
+fn secret_of(role: Role, revocations: u8) -> Secret {
+    let mut secret = [role as u8; 16];
+    secret[0] = revocations;
+    Secret(secret)
 }

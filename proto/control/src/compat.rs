@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use tributary_tuning::Tuning;
 use tributary_wire::{Identity, NodeKind, PeerId, Rate, Time, TitleId, TreeHeader};
 
 use crate::links::neighbour::Neighbour;
@@ -95,6 +96,12 @@ impl Broadcast {
 }
 
 impl Peer {
+    /// A peer with no neighbours and an empty cache. `seed` fixes every choice that it makes.
+    #[deprecated = "drive a `Node`"]
+    pub fn new(now: Time, id: PeerId, config: crate::PeerConfig, seed: u64) -> Self {
+        Self::with_tuning(now, id, config, seed, Tuning::DEFAULT)
+    }
+
     /// A neighbour has connected, or answered a dial, and shown a valid pass.
     #[deprecated = "drive a `Node`"]
     pub fn handle_connected(
@@ -105,7 +112,7 @@ impl Peer {
         kind: NodeKind,
         round_trip: Duration,
     ) {
-        self.add_link(now, link, Neighbour::new(now, peer, kind, round_trip))
+        self.add_link(now, link, Neighbour::new(now, peer, kind, round_trip, Tuning::DEFAULT))
     }
 
     /// The old name of [`handle_tree_packet`](Self::handle_tree_packet).
@@ -171,6 +178,12 @@ impl Peer {
 }
 
 impl Origin {
+    /// An origin with no titles, and at most `upload` on the wire.
+    #[deprecated = "drive a `Node`"]
+    pub fn new(now: Time, upload: Option<Rate>) -> Self {
+        Self::with_tuning(now, upload, Tuning::DEFAULT)
+    }
+
     /// The old name of [`handle_tree_packet`](Self::handle_tree_packet).
     #[deprecated = "renamed to `handle_tree_packet`"]
     pub fn handle_parcel(
@@ -217,6 +230,9 @@ impl Origin {
     /// Says who is on a link that has just connected, so that trees can run over it.
     #[deprecated = "drive a `Node`"]
     pub fn handle_identified(&mut self, link: LinkId, peer: PeerId, round_trip: Duration) {
-        self.add_link(link, Neighbour::new(Time::ZERO, peer, NodeKind::Viewer, round_trip));
+        self.add_link(
+            link,
+            Neighbour::new(Time::ZERO, peer, NodeKind::Viewer, round_trip, Tuning::DEFAULT),
+        );
     }
 }

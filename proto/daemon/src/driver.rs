@@ -11,6 +11,7 @@ use tributary_control::{
     Input, Node, Output, Refused, Resolved, RoleConfig, SessionConfig, SessionEvent,
 };
 use tributary_transport::{Address, CloseReason, Endpoint, LinkState, QuicLinks};
+use tributary_tuning::Tuning;
 use tributary_wire::{PeerId, Time};
 
 use crate::clock::Clock;
@@ -46,7 +47,14 @@ impl Driver {
         let Credentials { ticket, file, advertised, .. } = credentials;
         let (clock, tracker) = (Clock::start(), ticket.tracker);
         let own_addresses = own_addresses(endpoint.local_address());
-        let session = SessionConfig { id, ticket, advertised, own_addresses, seed: random_bytes() };
+        let session = SessionConfig {
+            id,
+            ticket,
+            advertised,
+            own_addresses,
+            seed: random_bytes(),
+            tuning: Tuning::DEFAULT,
+        };
         Self {
             node: Node::new(clock.now(), session, role),
             links: QuicLinks::new(endpoint),

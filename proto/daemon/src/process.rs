@@ -8,6 +8,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 use tokio::sync::watch;
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::json_log::JsonLines;
 use crate::settings::{self, LogFormat};
@@ -102,10 +105,14 @@ fn start_logs(format: LogFormat) -> Result<(), UsageError> {
         .with_max_level(level)
         // Reporting a closed standard error on standard error would panic.
         .log_internal_errors(false);
+    // QUIC traces every packet, which would bury the node's own reasons.
+    let filter = Targets::new()
+        .with_default(level)
+        .with_target("quinn_proto", level.min(LevelFilter::DEBUG));
     // A program that runs a daemon inside itself may have set up logs already.
     let _ = match format {
-        LogFormat::Text => logs.with_ansi(colour).try_init(),
-        LogFormat::Json => logs.event_format(JsonLines).try_init(),
+        LogFormat::Text => logs.with_ansi(colour).finish().with(filter).try_init(),
+        LogFormat::Json => logs.event_format(JsonLines).finish().with(filter).try_init(),
     };
     Ok(())
 }

@@ -18,6 +18,7 @@ mod swarms;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 
+use tributary_tuning::Tuning;
 use tributary_wire::pricing::{NO_GOALS, NetworkLocation};
 use tributary_wire::push::LinkCapacities;
 use tributary_wire::tracker::{
@@ -45,6 +46,7 @@ pub struct Violation(pub &'static str);
 /// Answers admitted daemons. Admitting them is left to a `Membership`.
 #[derive(Debug)]
 pub struct Tracker {
+    tuning: &'static Tuning,
     rng: fastrand::Rng,
     members: BTreeMap<PeerId, Member>,
     catalogue: Catalogue,
@@ -93,9 +95,17 @@ impl Member {
 impl Tracker {
     /// A tracker that knows nobody. `seed` fixes every choice that it makes.
     pub fn new(seed: u64) -> Self {
-        let (members, catalogue, swarms, ignores_isps, owners, aggregator, rounds, out) =
-            Default::default();
+        Self::with_tuning(seed, Tuning::DEFAULT)
+    }
+
+    /// The same with other constants.
+    #[doc(hidden)]
+    pub fn with_tuning(seed: u64, tuning: &'static Tuning) -> Self {
+        let (members, catalogue, ignores_isps, owners, rounds, out) = Default::default();
+        let (swarms, aggregator) =
+            (Swarms::new(&tuning.links), PriceAggregator::new(&tuning.pricing));
         Self {
+            tuning,
             rng: fastrand::Rng::with_seed(seed),
             broadcasts: Broadcasts::default(),
             link_capacities: BTreeMap::new(),

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::LinksTuning;
 use tributary_wire::pricing::IspId;
 use tributary_wire::tracker::Announce;
 use tributary_wire::{NodeKind, PeerId, TitleId};
@@ -13,15 +14,10 @@ use super::peer_index::PeerIndex;
 /// Titles that one peer may announce.
 const MAX_TITLES_PER_PEER: usize = 4096;
 const MAX_NAMED: usize = 64;
-/// A peer whose stretch starts this many blocks after a viewer's position is of use soon.
-const NEAR_BLOCKS: u32 = 8;
-/// One name in this many is from another ISP, and at least `LEAST_FOREIGN` are, so that every
-/// title can enter every ISP.
-const FOREIGN_EVERY: usize = 5;
-const LEAST_FOREIGN: usize = 2;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Swarms {
+    tuning: &'static LinksTuning,
     peers: BTreeMap<PeerId, PeerRecord>,
     everyone: PeerIndex,
     by_isp: BTreeMap<IspId, PeerIndex>,
@@ -43,6 +39,11 @@ struct Place {
 }
 
 impl Swarms {
+    pub(super) fn new(tuning: &'static LinksTuning) -> Self {
+        let (peers, everyone, by_isp) = Default::default();
+        Self { tuning, peers, everyone, by_isp }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.everyone.titles()
     }
@@ -120,7 +121,8 @@ impl Swarms {
             let place =
                 self.peers.get(peer).and_then(|presence| presence.titles.get(&announce.title));
             place.is_some_and(|place| {
-                place.holds.1 > position && place.holds.0 <= position.saturating_add(NEAR_BLOCKS)
+                place.holds.1 > position
+                    && place.holds.0 <= position.saturating_add(self.tuning.soon_blocks)
             })
         };
         self.mostly_local(asker, wanted, |scope, wanted, fits| {
@@ -165,10 +167,12 @@ impl Swarms {
         let mut foreign = find(&self.everyone, wanted, &|peer| {
             open(peer).is_some_and(|presence| presence.isp != home)
         });
-        foreign
-            .truncate((wanted / FOREIGN_EVERY).max(LEAST_FOREIGN + usize::from(named.is_empty())));
+        foreign.truncate(
+            (wanted / self.tuning.foreign_every)
+                .max(self.tuning.least_foreign + usize::from(named.is_empty())),
+        );
         for (rank, peer) in foreign.into_iter().enumerate() {
-            named.insert((2 + rank * FOREIGN_EVERY).min(named.len()), peer);
+            named.insert((2 + rank * self.tuning.foreign_every).min(named.len()), peer);
         }
         named
     }

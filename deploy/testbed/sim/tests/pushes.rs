@@ -1,4 +1,4 @@
-use super::{Fault, Report, audited};
+use super::{Fault, SEEDS, each_seed, simulate};
 
 const PUSH: &str = r#"seconds = 90
 portal = true
@@ -16,54 +16,68 @@ uplink = "3mbit"
 title = "release"
 "#;
 
-fn push(more: &str, faults: &[(u32, Fault)]) -> Report {
-    let report = audited(&format!("{PUSH}{more}"), faults);
-    assert!(report.downloads.iter().all(|it| it.unfinished == 0), "{:?}", report.downloads);
-    report
-}
-
+/// Holds each download to a multiple of its bound, and to this many copies into each ISP.
 #[track_caller]
-fn assert_within(times_the_bound: f64, report: &Report) {
-    let is_within = |it: &crate::report::Downloads| it.time_over_bound.unwrap() < times_the_bound;
-    assert!(report.downloads.iter().all(is_within), "{:?}", report.downloads);
+fn assert_within(
+    scenario: &str,
+    faults: &[(u32, Fault)],
+    most_time: f64,
+    most_copies: Option<f64>,
+) {
+    for report in SEEDS.map(|seed| simulate(scenario, faults, seed)) {
+        assert!(!report.downloads.is_empty());
+        for download in report.downloads {
+            assert!(download.unfinished == 0 && download.time_over_bound.unwrap() < most_time);
+            assert!(most_copies.is_none_or(|most| download.cross_isp_over_ideal.unwrap() < most));
+        }
+    }
 }
 
 #[test]
 fn a_push_runs_near_its_bound_with_about_one_copy_between_isps() {
+    assert_within(PUSH, &[], 1.2, Some(1.4));
+}
+
+#[test]
+fn hosts_that_must_find_their_uplinks_take_little_longer() {
+    assert_within(&format!("{PUSH}declared = false"), &[], 1.3, Some(1.4));
     let undeclared = "base = \"push\"\norigin.declared = false\ngroup.hosts.declared = false";
-    for (report, most) in [(push("", &[]), 1.2), (audited(undeclared, &[]), 1.35)] {
-        assert_within(most, &report);
-        assert!(report.downloads[0].cross_isp_over_ideal.unwrap() < 1.4, "{:?}", report.downloads);
-    }
+    assert_within(undeclared, &[], 1.35, Some(1.4));
 }
 
 #[test]
 fn hosts_that_are_placed_late_get_trees_within_their_isps() {
-    let report = push("[[fault]]\nat = 0\nkill = \"portal\"\nrestart_after = 2", &[]);
-    assert!(report.downloads[0].cross_isp_over_ideal.unwrap() < 2.0, "{:?}", report.downloads);
+    let late = format!("{PUSH}[[fault]]\nat = 0\nkill = \"portal\"\nrestart_after = 2");
+    assert_within(&late, &[], f64::INFINITY, Some(2.0));
 }
 
 #[test]
 fn dead_hosts_and_latecomers_hold_nobody_back() {
-    assert_within(1.3, &push("[[fault]]\nat = 8\nkill = \"hosts\"\ncount = 3", &[]));
+    assert_within(&format!("{PUSH}[[fault]]\nat = 8\nkill = \"hosts\"\ncount = 3"), &[], 1.3, None);
     let late = "[[group]]\nname = \"late\"\ncount = 2\nuplink = \"3mbit\"\nstart = 8";
-    assert_within(1.5, &push(late, &[]));
+    assert_within(&format!("{PUSH}{late}"), &[], 1.5, None);
 }
 
 #[test]
-fn a_push_outlives_its_tracker_and_a_restart_of_its_lead() {
-    assert_within(1.2, &push("[[fault]]\nat = 5\nkill = \"tracker\"", &[]));
-    assert_within(2.0, &push("[[fault]]\nat = 5\nkill = \"origin\"\nrestart_after = 1", &[]));
+fn a_push_outlives_its_tracker_and_a_restart_of_its_coordinator() {
+    assert_within(&format!("{PUSH}[[fault]]\nat = 5\nkill = \"tracker\""), &[], 1.2, None);
+    let restart = "[[fault]]\nat = 5\nkill = \"origin\"\nrestart_after = 1";
+    assert_within(&format!("{PUSH}{restart}"), &[], 2.0, None);
 }
 
 #[test]
-fn hosts_that_lie_withhold_or_cannot_connect_are_worked_around() {
-    use Fault::*;
-    for faults in
-        [&[(3, Lies)][..], &[(3, Withholds)], &[1, 2, 3, 4].map(|it| (it, RouterIsClosed))]
-    {
-        assert_within(3.0, &push("", faults));
-    }
+fn a_host_that_lies_is_worked_around() {
+    assert_within(PUSH, &[(3, Fault::Lies)], 1.8, None);
+}
+
+#[test]
+fn a_host_that_withholds_is_worked_around() {
+    assert_within(PUSH, &[(3, Fault::Withholds)], 1.8, None);
+}
+
+#[test]
+fn hosts_that_cannot_connect_are_worked_around() {
+    assert_within(PUSH, &[1, 2, 3, 4].map(|host| (host, Fault::RouterIsClosed)), 1.8, None);
 }
 
 #[test]
@@ -79,11 +93,12 @@ count = 10
 uplink = "3mbit"
 title = "second"
 "#;
-    assert_within(1.4, &push(second, &[]));
+    assert_within(&format!("{PUSH}{second}"), &[], 1.4, None);
 }
 
 #[test]
 fn a_premiere_takes_little_more_than_one_copy_from_the_origin() {
-    let summary = audited("base = \"premiere\"\ngroup.viewers.count = 10", &[]).summary;
-    assert!(summary.origin_share.unwrap() < 0.2 && summary.stall_seconds < 0.5, "{summary:?}");
+    for report in each_seed("base = \"premiere\"\ngroup.viewers.count = 10", &[]) {
+        assert!(report.summary.origin_share.unwrap() < 0.2 && report.summary.stall_seconds < 0.5);
+    }
 }

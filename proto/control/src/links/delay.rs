@@ -1,19 +1,15 @@
 //! Tells the time that packets spend in queues from their one-way delay. Two hosts' clocks differ
 //! and drift, so only the delay above a base says anything.
 
+use tributary_tuning::EstimatorTuning;
+
 /// The base rises this fast by itself, which is more than two clocks drift apart.
 const DRIFT: f64 = 300e-6;
-/// The least of many noisy samples lies far below their mean. So the base follows a fall that may
-/// be jitter only over this time...
-const FALL_SECONDS: f64 = 0.3;
-/// ...and rises by this share of the jitter with each sample.
-const RISE_JITTERS: f64 = 0.005;
-/// A link's own queue passes for its route over this time, which is all that tells them apart.
-const OWN_QUEUE_SECONDS: f64 = 20.0;
 
 /// One link's delays, in seconds since its first sample's.
 #[derive(Debug)]
 pub(crate) struct DelayFilter {
+    tuning: &'static EstimatorTuning,
     /// The last sample as a difference of stamps, which may wrap.
     stamp: u32,
     pub(crate) delay: f64,
@@ -23,17 +19,18 @@ pub(crate) struct DelayFilter {
 
 impl DelayFilter {
     /// Starts from a sample that met a queue of `queue` seconds.
-    pub(crate) fn new(stamp: u32, queue: f64) -> Self {
-        Self { stamp, delay: 0.0, base: -queue }
+    pub(crate) fn new(stamp: u32, queue: f64, tuning: &'static EstimatorTuning) -> Self {
+        Self { tuning, stamp, delay: 0.0, base: -queue }
     }
 
     /// Takes a sample, `gap` seconds after the last. Returns how far below the base it was.
     pub(crate) fn observe(&mut self, stamp: u32, gap: f64, jitter: f64) -> f64 {
         self.delay += seconds_between(std::mem::replace(&mut self.stamp, stamp), stamp);
-        self.base += DRIFT * gap + RISE_JITTERS * jitter;
+        self.base += DRIFT * gap + self.tuning.base_rise_jitters * jitter;
         let fall = (self.base - self.delay).max(0.0);
         if fall > 0.0 {
-            let doubted = (1.0 - gap / FALL_SECONDS).clamp(0.25, 0.65) * fall.min(2.0 * jitter);
+            let doubted = (1.0 - gap / self.tuning.base_fall_seconds).clamp(0.25, 0.65)
+                * fall.min(2.0 * jitter);
             self.base = self.delay + doubted;
         }
         fall
@@ -41,7 +38,7 @@ impl DelayFilter {
 
     /// Lets a queue that has stood for `gap` more seconds begin to count as part of the route.
     pub(crate) fn absorb(&mut self, queue: f64, gap: f64) {
-        self.base += queue * gap.min(1.0) / OWN_QUEUE_SECONDS;
+        self.base += queue * gap.min(1.0) / self.tuning.own_queue_seconds;
     }
 
     /// The time that the last sample spent in queues.

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use tracing::trace;
+use tributary_tuning::LinksTuning;
 use tributary_wire::tracker::{Announce, Contact, HelperAnnounce, Leave};
 use tributary_wire::{NodeKind, PeerId, Rate, Time, TitleId};
 
@@ -11,11 +13,6 @@ use crate::Action;
 use crate::action::Outbox;
 use crate::links::table::LinkTable;
 
-/// How often the tracker hears a viewer's position.
-const REFRESH_SECONDS: f64 = 10.0;
-/// The least time between requests for neighbours. It doubles while they bring nobody new.
-const ASK_SECONDS: f64 = 1.0;
-
 /// What a handshake takes of the dialler's uplink.
 const HANDSHAKE_BYTES: f64 = 3000.0;
 /// Titles that are announced to the tracker.
@@ -24,6 +21,7 @@ const MAX_ORIGINS: usize = 16;
 
 #[derive(Debug)]
 pub(crate) struct Mesh {
+    tuning: &'static LinksTuning,
     me: PeerId,
     kind: NodeKind,
     /// The most neighbours, origins aside.
@@ -56,11 +54,12 @@ struct Backoff {
 }
 
 impl Backoff {
-    fn try_now(&mut self, now: Time, most_doublings: u32) -> bool {
+    fn try_now(&mut self, now: Time, most_doublings: u32, tuning: &LinksTuning) -> bool {
         let due = now >= self.next;
         if due {
-            self.next =
-                now.plus_seconds(ASK_SECONDS * f64::from(1 << self.fruitless.min(most_doublings)));
+            self.next = now.plus_seconds(
+                tuning.ask_seconds * f64::from(1 << self.fruitless.min(most_doublings)),
+            );
             self.fruitless = self.fruitless.saturating_add(1);
         }
         due
@@ -79,11 +78,18 @@ pub(crate) struct AnnounceState {
 }
 
 impl Mesh {
-    pub(crate) fn new(me: PeerId, kind: NodeKind, max_degree: usize, serves: bool) -> Self {
+    pub(crate) fn new(
+        me: PeerId,
+        kind: NodeKind,
+        max_degree: usize,
+        serves: bool,
+        tuning: &'static LinksTuning,
+    ) -> Self {
         let dial_degree =
             if serves && kind == NodeKind::Viewer { max_degree.div_ceil(2) } else { max_degree };
         let (dialling, queued, next_dial, announced, viewer_search) = Default::default();
         Self {
+            tuning,
             me,
             kind,
             max_degree,
@@ -175,10 +181,11 @@ impl Mesh {
                 for_origin: Backoff::default(),
             });
             let wanted = if seeks_peers { shortfall } else { 0 };
-            let asks_for_origin = seeks_origin && announced.for_origin.try_now(now, 1);
-            let asks = wanted > 0 && announced.for_peers.try_now(now, 4) || asks_for_origin;
+            let asks_for_origin = seeks_origin && announced.for_origin.try_now(now, 1, self.tuning);
+            let asks =
+                wanted > 0 && announced.for_peers.try_now(now, 4, self.tuning) || asks_for_origin;
             let stale = announced.state != (playing, holds)
-                && now.seconds_since(announced.at) > REFRESH_SECONDS;
+                && now.seconds_since(announced.at) > self.tuning.refresh_seconds;
             // Room is the peer's and not a title's, so one announcement carries it.
             if is_new || asks || stale || room_changed && place == 0 {
                 (announced.at, announced.state) = (now, (playing, holds));
@@ -193,7 +200,7 @@ impl Mesh {
     pub(crate) fn helper_announce(&mut self, now: Time, neighbours: &LinkTable, out: &mut Outbox) {
         let room = self.max_degree.saturating_sub(self.degree(neighbours));
         let room_changed = std::mem::replace(&mut self.had_room, room > 0) != (room > 0);
-        if room_changed || room > 0 && self.viewer_search.try_now(now, 2) {
+        if room_changed || room > 0 && self.viewer_search.try_now(now, 2, self.tuning) {
             out.tell(HelperAnnounce { wanted: (2 * room).min(64) as u8 });
         }
     }
@@ -230,6 +237,7 @@ impl Mesh {
                     .map(|announced| &mut announced.for_peers);
                 asking.unwrap_or(&mut self.viewer_search).fruitless = 0;
             }
+            trace!(peer = ?contact.peer, kind = ?contact.kind, useful, "dialling: more suppliers are wanted");
             self.dialling.insert(contact.peer, (contact.kind, now));
             self.queued.insert(if is_origin { 0 } else { self.queued.len() }, contact);
         }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use litemap::LiteMap;
+use tributary_tuning::Tuning;
 use tributary_wire::peer::{HaveRange, ReadPosition};
 use tributary_wire::pricing::IspId;
 use tributary_wire::{NodeKind, PeerCertificate, PeerId, Time, TitleId};
@@ -18,8 +19,6 @@ use crate::vod::law::Bidding;
 const MAX_TITLES: usize = 256;
 /// More than a neighbour fetches at once, so that an old claim lapses by itself.
 const MAX_FETCHING: usize = 32;
-/// How long a neighbour's word that it is fetching a block holds others back.
-const FETCHING_SECONDS: f64 = 4.0;
 
 #[derive(Debug)]
 pub(crate) struct Neighbour {
@@ -60,12 +59,19 @@ pub(crate) struct Remote {
     /// The cursors that it last heard from this peer, and when.
     pub(crate) told: (Vec<ReadPosition>, Time),
     pub(crate) bidding: Bidding,
+    /// The blocks that it says it is fetching, and until when that holds others back.
     fetching: VecDeque<(u32, Time)>,
 }
 
 impl Neighbour {
-    pub(crate) fn new(now: Time, peer: PeerId, kind: NodeKind, round_trip: Duration) -> Self {
-        let mut requests = RequestWindow::new(now, kind);
+    pub(crate) fn new(
+        now: Time,
+        peer: PeerId,
+        kind: NodeKind,
+        round_trip: Duration,
+        tuning: &'static Tuning,
+    ) -> Self {
+        let mut requests = RequestWindow::new(now, kind, &tuning.fetch);
         requests.round_trip = round_trip.as_secs_f64();
         Self {
             peer,
@@ -79,7 +85,7 @@ impl Neighbour {
             is_stale: false,
             is_pinned: false,
             requests,
-            feedback: FeedbackSender::default(),
+            feedback: FeedbackSender::new(&tuning.estimator),
             wants_feedback: kind != NodeKind::Origin,
             titles: LiteMap::new(),
         }
@@ -104,7 +110,7 @@ impl Neighbour {
         fits.then(|| self.titles.entry(title).or_default())
     }
 
-    /// Symbols that it holds of `block`, or [`Run::WHOLE`].
+    /// Symbols that it holds of `block`, or [`HaveRange::WHOLE`].
     pub(crate) fn depth(&self, block: BlockRef) -> u16 {
         self.titles.get(&block.title).map_or(0, |remote| remote.holds.depth(block.index))
     }
@@ -115,17 +121,15 @@ impl Neighbour {
 }
 
 impl Remote {
-    pub(crate) fn note_fetching(&mut self, now: Time, block: u32) {
+    pub(crate) fn note_fetching(&mut self, block: u32, until: Time) {
         if self.fetching.len() == MAX_FETCHING {
             self.fetching.pop_front();
         }
-        self.fetching.push_back((block, now));
+        self.fetching.push_back((block, until));
     }
 
     pub(crate) fn is_fetching(&self, now: Time, block: u32) -> bool {
-        self.fetching
-            .iter()
-            .any(|&(b, since)| b == block && now.seconds_since(since) < FETCHING_SECONDS)
+        self.fetching.iter().any(|&(b, until)| b == block && now < until)
     }
 
     /// The furthest clock among its readers that have yet to play `block`.

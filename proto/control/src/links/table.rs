@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use litemap::LiteMap;
+use tributary_tuning::LinksTuning;
 use tributary_wire::{NodeKind, PeerId, Rate, Time};
 
 use super::neighbour::Neighbour;
@@ -10,23 +11,14 @@ use super::trust::TrustLedger;
 use crate::LinkId;
 use crate::trees::control_period;
 
-/// How long a peer is not dialled after a failed dial, or after either side ended the link.
-const RETRY_SECONDS: f64 = 10.0;
-/// The same for an origin, which nobody can stand in for.
-const ORIGIN_RETRY_SECONDS: f64 = 1.0;
-/// For a peer that a tree needs, that pause doubles from this...
-const FIRST_RETRY_SECONDS: f64 = 0.25;
-/// ...to this.
-const LAST_RETRY_SECONDS: f64 = 16.0;
 /// A dial that has neither succeeded nor failed is forgotten after this.
 pub(super) const DIAL_SECONDS: f64 = 20.0;
-/// A peer that no tree has named for this long is an ordinary neighbour again.
-const PIN_SECONDS: f64 = 3.0;
 /// Peers whose last link or dial is remembered, besides those that trees need.
 const MAX_REMEMBERED: usize = 1024;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct LinkTable {
+    tuning: &'static LinksTuning,
     /// They are gone through many times a second, so they lie side by side in memory.
     links: LiteMap<LinkId, Neighbour>,
     by_peer: BTreeMap<PeerId, LinkId>,
@@ -36,8 +28,8 @@ pub(crate) struct LinkTable {
 
 #[derive(Debug, Default)]
 struct DialRecord {
-    /// When a tree last named the peer.
-    pinned: Option<Time>,
+    /// Until when a tree needs the peer.
+    pinned_until: Time,
     /// When its last link or dial ended.
     ended: Option<Time>,
     /// Those that have ended since it was pinned, and when a tree may next dial it.
@@ -47,7 +39,7 @@ struct DialRecord {
 
 impl DialRecord {
     fn is_pinned(&self, now: Time) -> bool {
-        self.pinned.is_some_and(|named| now.seconds_since(named) < PIN_SECONDS)
+        now < self.pinned_until
     }
 
     fn ended_within(&self, now: Time, seconds: f64) -> bool {
@@ -56,6 +48,11 @@ impl DialRecord {
 }
 
 impl LinkTable {
+    pub(crate) fn new(tuning: &'static LinksTuning) -> Self {
+        let (links, by_peer, dials) = Default::default();
+        Self { tuning, links, by_peer, dials, trust: TrustLedger::new(tuning) }
+    }
+
     pub(crate) fn insert(&mut self, link: LinkId, neighbour: Neighbour) {
         self.by_peer.insert(neighbour.peer, link);
         self.links.insert(link, neighbour);
@@ -74,15 +71,20 @@ impl LinkTable {
     pub(crate) fn back_off(&mut self, now: Time, peer: PeerId) {
         if self.dials.len() < MAX_REMEMBERED || self.dials.contains_key(&peer) {
             let record = self.dials.entry(peer).or_default();
-            let pause = FIRST_RETRY_SECONDS * f64::from(1 << record.failures.min(8));
-            record.next_dial = now.plus_seconds(pause.min(LAST_RETRY_SECONDS));
+            let pause =
+                self.tuning.first_tree_retry_seconds * f64::from(1 << record.failures.min(8));
+            record.next_dial = now.plus_seconds(pause.min(self.tuning.last_tree_retry_seconds));
             (record.ended, record.failures) = (Some(now), record.failures.saturating_add(1));
         }
     }
 
     /// Whether the mesh should pass a peer over for now.
     pub(crate) fn is_backing_off(&self, now: Time, peer: PeerId, kind: NodeKind) -> bool {
-        let pause = if kind == NodeKind::Origin { ORIGIN_RETRY_SECONDS } else { RETRY_SECONDS };
+        let pause = if kind == NodeKind::Origin {
+            self.tuning.origin_retry_seconds
+        } else {
+            self.tuning.retry_seconds
+        };
         self.dials.get(&peer).is_some_and(|record| record.ended_within(now, pause))
     }
 
@@ -92,7 +94,7 @@ impl LinkTable {
         if !record.is_pinned(now) {
             (record.failures, record.next_dial) = (0, now);
         }
-        record.pinned = Some(now);
+        record.pinned_until = now.plus_seconds(self.tuning.pin_seconds);
         let is_due = dials && now >= record.next_dial && !self.by_peer.contains_key(&peer);
         if is_due {
             record.next_dial = now.plus_seconds(DIAL_SECONDS);
@@ -107,9 +109,13 @@ impl LinkTable {
 
     /// Lets old pins go, and spaces trees' feedback out so that it takes little of `uplink`.
     pub(crate) fn tend(&mut self, now: Time, uplink: Option<Rate>) {
-        self.dials.retain(|_, it| it.is_pinned(now) || it.ended_within(now, RETRY_SECONDS));
-        let period =
-            control_period(self.dials.values().filter(|it| it.is_pinned(now)).count(), uplink);
+        self.dials
+            .retain(|_, it| it.is_pinned(now) || it.ended_within(now, self.tuning.retry_seconds));
+        let period = control_period(
+            self.dials.values().filter(|it| it.is_pinned(now)).count(),
+            uplink,
+            self.tuning,
+        );
         for (_, neighbour) in self.links.iter_mut() {
             neighbour.is_pinned =
                 self.dials.get(&neighbour.peer).is_some_and(|it| it.is_pinned(now));

@@ -4,15 +4,9 @@
 use std::collections::BTreeMap;
 
 use tracing::trace;
+use tributary_tuning::LinksTuning;
 use tributary_wire::{PeerId, Time};
 
-/// How long a liar is turned away. It is not for ever, since it may only have relayed the lie.
-const BAN_SECONDS: f64 = 600.0;
-/// A relay that spoils a generation may only have passed a lie on, so at first it is distrusted
-/// this briefly. Each further lie makes that four times as long.
-const FIRST_DOUBT_SECONDS: f64 = 2.0;
-/// A receiver repeats an accusation to its coordinator for this long.
-const ACCUSING_SECONDS: f64 = 10.0;
 const MAX_RECORDS: usize = 1024;
 
 /// What is held against a peer.
@@ -29,26 +23,35 @@ pub(crate) enum Offence {
     Accused,
 }
 
-/// Until when each offence counts, and how many strikes it has come to.
-#[derive(Debug, Default)]
-pub(crate) struct TrustLedger(BTreeMap<(PeerId, Offence), (Time, u32)>);
+#[derive(Debug)]
+pub(crate) struct TrustLedger {
+    tuning: &'static LinksTuning,
+    /// Until when each offence counts, and how many strikes it has come to.
+    records: BTreeMap<(PeerId, Offence), (Time, u32)>,
+}
 
 impl TrustLedger {
+    pub(crate) fn new(tuning: &'static LinksTuning) -> Self {
+        Self { tuning, records: Default::default() }
+    }
+
     /// Notes an offence that weighs as much as `strikes`, which is at least 1.
     pub(crate) fn record(&mut self, now: Time, peer: PeerId, offence: Offence, strikes: u32) {
-        if self.0.len() >= MAX_RECORDS && !self.0.contains_key(&(peer, offence)) {
-            let soonest = self.0.iter().min_by_key(|(_, record)| record.0);
-            soonest.map(|(&key, _)| key).and_then(|key| self.0.remove(&key));
+        if self.records.len() >= MAX_RECORDS && !self.records.contains_key(&(peer, offence)) {
+            let soonest = self.records.iter().min_by_key(|(_, record)| record.0);
+            soonest.map(|(&key, _)| key).and_then(|key| self.records.remove(&key));
         }
-        let (until, count) = self.0.entry((peer, offence)).or_default();
+        let (until, count) = self.records.entry((peer, offence)).or_default();
         // One lie spoils a few generations before it is found out.
         *count = (*count + strikes - u32::from(now < *until)).min(16);
         let seconds = match offence {
-            Offence::CorruptBlock | Offence::Accused => BAN_SECONDS,
-            Offence::CorruptGeneration => FIRST_DOUBT_SECONDS * 4f64.powi(*count as i32 - 1),
-            Offence::CorruptRelay => ACCUSING_SECONDS,
+            Offence::CorruptBlock | Offence::Accused => self.tuning.ban_seconds,
+            Offence::CorruptGeneration => {
+                self.tuning.first_doubt_seconds * 4f64.powi(*count as i32 - 1)
+            }
+            Offence::CorruptRelay => self.tuning.accusing_seconds,
         };
-        *until = now.plus_seconds(seconds.min(BAN_SECONDS));
+        *until = now.plus_seconds(seconds.min(self.tuning.ban_seconds));
         trace!(
             ?peer,
             ?offence,
@@ -60,12 +63,15 @@ impl TrustLedger {
 
     /// Returns whether the offence still counted.
     pub(crate) fn pardon(&mut self, now: Time, peer: PeerId, offence: Offence) -> bool {
-        self.0.remove(&(peer, offence)).is_some_and(|(until, _)| now < until)
+        self.records.remove(&(peer, offence)).is_some_and(|(until, _)| now < until)
     }
 
     /// 0 once the offence has lapsed.
     pub(crate) fn strikes(&self, now: Time, peer: PeerId, offence: Offence) -> u32 {
-        self.0.get(&(peer, offence)).filter(|record| now < record.0).map_or(0, |record| record.1)
+        self.records
+            .get(&(peer, offence))
+            .filter(|record| now < record.0)
+            .map_or(0, |record| record.1)
     }
 
     pub(crate) fn holds(&self, now: Time, peer: PeerId, offence: Offence) -> bool {
@@ -82,6 +88,8 @@ impl TrustLedger {
 
 #[cfg(test)]
 mod tests {
+    use tributary_tuning::Tuning;
+
     use super::*;
 
     const PEER: PeerId = PeerId([1; 32]);
@@ -92,7 +100,7 @@ mod tests {
 
     #[test]
     fn each_new_lie_in_a_broadcast_is_held_against_a_relay_for_longer() {
-        let mut ledger = TrustLedger::default();
+        let mut ledger = TrustLedger::new(&Tuning::DEFAULT.links);
         ledger.record(at(0.0), PEER, Offence::CorruptGeneration, 1);
         assert_eq!([1.9, 2.1].map(|now| ledger.trusts(at(now), PEER)), [false, true]);
         ledger.record(at(10.0), PEER, Offence::CorruptGeneration, 1);
@@ -103,7 +111,7 @@ mod tests {
     fn a_lie_about_a_title_costs_the_trust_to_relay_but_passing_one_on_does_not() {
         for (offence, is_trusted) in [(Offence::CorruptBlock, false), (Offence::CorruptRelay, true)]
         {
-            let mut ledger = TrustLedger::default();
+            let mut ledger = TrustLedger::new(&Tuning::DEFAULT.links);
             ledger.record(at(0.0), PEER, offence, 1);
             assert_eq!(ledger.trusts(at(1.0), PEER), is_trusted, "{offence:?}");
         }
@@ -111,12 +119,12 @@ mod tests {
 
     #[test]
     fn a_flood_of_brief_doubts_neither_grows_the_ledger_nor_clears_a_ban() {
-        let mut ledger = TrustLedger::default();
+        let mut ledger = TrustLedger::new(&Tuning::DEFAULT.links);
         ledger.record(at(0.0), PEER, Offence::CorruptBlock, 1);
         for number in 0..2 * MAX_RECORDS as u16 {
             let peer = PeerId(std::array::from_fn(|n| number.to_le_bytes()[n % 2] | (n as u8 & 2)));
             ledger.record(at(1.0), peer, Offence::CorruptRelay, 1);
         }
-        assert!(ledger.0.len() <= MAX_RECORDS && !ledger.trusts(at(2.0), PEER));
+        assert!(ledger.records.len() <= MAX_RECORDS && !ledger.trusts(at(2.0), PEER));
     }
 }

@@ -10,12 +10,6 @@ use crate::uplink::Service;
 
 /// Stands in for an uplink with no limit.
 const UNLIMITED: Rate = Rate(1e10);
-/// A viewer's spare budget goes to the group that feeds it before those that it feeds.
-const LOWER_GROUP_WEIGHT: f64 = 0.25;
-/// Until its uplink shows a queue, a peer takes it to carry this much more than it is asked to.
-const OPTIMISM: f64 = 1.25;
-/// Roots say less than seats, since nothing but their death is urgent.
-const HEARTBEAT_PERIODS: f64 = 2.0;
 
 /// How the budget divides at one moment.
 struct BudgetSplit {
@@ -42,7 +36,7 @@ impl Channel {
     }
 
     fn root_weight(&self, rate: Rate) -> f64 {
-        rate.0.max(1.0) * if self.source.is_some() { 1.0 } else { LOWER_GROUP_WEIGHT }
+        rate.0.max(1.0) * if self.source.is_some() { 1.0 } else { self.tuning.lower_group_weight }
     }
 
     fn weight(&self, now: Time) -> f64 {
@@ -78,7 +72,7 @@ impl Live {
             channel.memberships.values().filter(|membership| membership.is_fed(now)).count()
                 + heard / 2
         });
-        let period = control_period(talkers.sum(), cx.uploader.limit());
+        let period = control_period(talkers.sum(), cx.uploader.limit(), &cx.tuning.links);
         let own = self.channels.iter().find_map(|(name, channel)| {
             let (source, room) = (channel.source.as_ref()?, channel.room_key(name));
             let claim = source.claim(now, split.pool(&room));
@@ -127,7 +121,7 @@ impl Live {
                 .map(|membership| membership.rate());
             channel.fixed(now) + watched.sum()
         });
-        let expected = asked.sum::<Rate>() * OPTIMISM;
+        let expected = asked.sum::<Rate>() * self.tuning.optimism;
         cx.uploader.expect(now, expected);
         let budget = cx.uploader.budget(now, Service::Live, Some(expected)).unwrap_or(UNLIMITED);
         let weight = channels().map(|channel| channel.weight(now)).sum();
@@ -151,7 +145,7 @@ impl Channel {
         for root in self.roots.values_mut() {
             root.plan(cx, spare, expected);
             if cx.now >= root.next_heartbeat {
-                root.heartbeat(cx, &self.buffer, rate, HEARTBEAT_PERIODS * period);
+                root.heartbeat(cx, &self.buffer, rate, self.tuning.heartbeat_periods * period);
             }
         }
     }

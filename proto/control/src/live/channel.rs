@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use tracing::trace;
+use tributary_tuning::LiveTuning;
 use tributary_wire::live::{GroupAssignment, Heartbeat, Nack};
 use tributary_wire::{PeerId, Time, TreeHeader};
 
@@ -19,13 +21,12 @@ use crate::uplink::Priority;
 
 /// A relay that is fed by the source cannot have passed a lie on, so its own counts as this many.
 const PLAIN_LIES: u32 = 4;
-/// Requests are ignored while the answers to earlier ones would take this long to leave.
-const MOST_REPAIR_SECONDS: f64 = 0.2;
 /// Groups of one broadcast that a peer can feed.
 const MAX_ROOTED: usize = 256;
 
 #[derive(Debug)]
 pub(super) struct Channel {
+    pub(super) tuning: &'static LiveTuning,
     me: PeerId,
     pub(super) room: Option<String>,
     pub(super) buffer: GenerationBuffer,
@@ -57,9 +58,22 @@ impl Channel {
         me: PeerId,
         buffer: GenerationBuffer,
         room: Option<String>,
+        tuning: &'static LiveTuning,
     ) -> Self {
         let (source, playout, roots, memberships, ended, counts) = Default::default();
-        Self { me, room, buffer, source, playout, roots, memberships, progress: now, ended, counts }
+        Self {
+            tuning,
+            me,
+            room,
+            buffer,
+            source,
+            playout,
+            roots,
+            memberships,
+            progress: now,
+            ended,
+            counts,
+        }
     }
 
     /// Takes up, changes or leaves this peer's part in a group.
@@ -70,14 +84,14 @@ impl Channel {
         if let Some(number) = membership {
             // A viewer has one seat, and a restarted tracker does not know of the old one.
             self.memberships.retain(|_, membership| !membership.watches());
-            self.memberships.insert(id, Membership::new(now, group, number, sat));
+            self.memberships.insert(id, Membership::new(now, group, number, sat, self.tuning));
         } else if group.root() == self.me
             && group.members().next().is_some()
             && self.roots.len() < MAX_ROOTED
         {
             let root = match rooted {
                 Some(root) => root.regrouped(now, group),
-                None => GroupRoot::new(now, group),
+                None => GroupRoot::new(now, group, self.tuning),
             };
             self.roots.insert(id, root);
         }
@@ -106,7 +120,7 @@ impl Channel {
         {
             self.buffer.believe(heartbeat.next);
             if self.playout.is_none() {
-                self.playout = Some(Playout::new(heartbeat.key, heartbeat.next));
+                self.playout = Some(Playout::new(heartbeat.key, heartbeat.next, self.tuning));
             }
         }
         is_first
@@ -191,7 +205,7 @@ impl Channel {
             .map(|root| &root.group)
             .or(self.memberships.get(&nack.group).map(|membership| &membership.group));
         if !group.is_some_and(|group| group.includes(from))
-            || cx.uploader.backlog_seconds(Priority::CatchUp) > MOST_REPAIR_SECONDS
+            || cx.uploader.backlog_seconds(Priority::CatchUp) > self.tuning.most_repair_seconds
         {
             return;
         }
@@ -232,6 +246,7 @@ impl Channel {
                 catch_up_source.unwrap_or(root),
                 Nack { group: membership.group.id(), generation, held, direct },
             );
+            trace!(generation, held, is_spoilt = direct, "asked for again: it is overdue");
             self.counts.repairs_asked += 1;
         }
     }

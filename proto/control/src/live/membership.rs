@@ -1,6 +1,7 @@
 //! Sitting in a group: relaying the root's symbols, and telling the root what can be spared.
 
 use bytes::Bytes;
+use tributary_tuning::LiveTuning;
 use tributary_wire::live::Heartbeat;
 use tributary_wire::{Rate, Time, TreeHeader};
 
@@ -9,13 +10,9 @@ use crate::LinkId;
 use crate::trees::TreeContext;
 use crate::uplink::Priority;
 
-/// A root is given up after this many of its periods in silence.
-const ROOT_SILENCE: f64 = 3.0;
-/// A new root has this long to connect and speak.
-const INTRODUCTION_SECONDS: f64 = 2.0;
-
 #[derive(Debug)]
 pub(super) struct Membership {
+    tuning: &'static LiveTuning,
     pub(super) group: Group,
     pub(super) number: u8,
     pub(super) heartbeat: Option<Heartbeat>,
@@ -27,13 +24,19 @@ pub(super) struct Membership {
 }
 
 impl Membership {
-    pub(super) fn new(now: Time, group: Group, number: u8, before: Option<Self>) -> Self {
+    pub(super) fn new(
+        now: Time,
+        group: Group,
+        number: u8,
+        before: Option<Self>,
+        tuning: &'static LiveTuning,
+    ) -> Self {
         let before = before.filter(|before| before.group.root() == group.root());
         let (heartbeat, expires) = before
-            .map_or((None, now.plus_seconds(INTRODUCTION_SECONDS)), |before| {
+            .map_or((None, now.plus_seconds(tuning.introduction_seconds)), |before| {
                 (before.heartbeat, before.expires)
             });
-        Self { group, number, heartbeat, expires, next_report: now, unreachable: 0 }
+        Self { tuning, group, number, heartbeat, expires, next_report: now, unreachable: 0 }
     }
 
     pub(super) fn watches(&self) -> bool {
@@ -54,7 +57,7 @@ impl Membership {
             self.next_report = now;
         }
         let period = f64::from(heartbeat.period_ms.clamp(100, 1000)) / 1e3;
-        self.expires = now.plus_seconds(ROOT_SILENCE * period);
+        self.expires = now.plus_seconds(self.tuning.root_silence * period);
     }
 
     /// Keeps the links that the group needs. A viewer dials its root, those who were seated before

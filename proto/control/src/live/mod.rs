@@ -21,6 +21,7 @@ use std::collections::{BTreeMap, VecDeque};
 pub use crate::compat::live::*;
 use bytes::Bytes;
 pub use tributary_coding::GenerationFlags;
+use tributary_tuning::LiveTuning;
 use tributary_wire::live::{GroupAssignment, StreamStatus};
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::{Identity, NodeKind, PeerId, Rate, Time, TreeHeader};
@@ -35,8 +36,6 @@ use self::subscription::Subscription;
 use crate::LinkId;
 use crate::trees::TreeContext;
 
-/// The period of the primal step.
-const TICK_SECONDS: f64 = 0.05;
 /// Broadcasts that a peer can take part in.
 const MAX_CHANNELS: usize = 256;
 
@@ -60,6 +59,7 @@ pub enum LiveEvent {
 
 #[derive(Debug)]
 pub(crate) struct Live {
+    tuning: &'static LiveTuning,
     me: PeerId,
     kind: NodeKind,
     /// As a helper, the upload that costs one unit of utility (1/c).
@@ -74,9 +74,14 @@ pub(crate) struct Live {
 }
 
 impl Live {
-    pub(crate) fn new(me: PeerId, kind: NodeKind, worth: Rate) -> Self {
+    pub(crate) fn new(
+        me: PeerId,
+        kind: NodeKind,
+        worth: Rate,
+        tuning: &'static LiveTuning,
+    ) -> Self {
         let (channels, names, subscriptions, next_tick, events) = Default::default();
-        Self { me, kind, worth, channels, names, subscriptions, next_tick, events }
+        Self { tuning, me, kind, worth, channels, names, subscriptions, next_tick, events }
     }
 
     /// Goes on air. `run` must be new each time.
@@ -92,11 +97,16 @@ impl Live {
             source.broadcast.weight = broadcast.weight;
             return;
         }
-        let mut channel =
-            Channel::new(now, self.me, GenerationBuffer::new(run, self.me), broadcast.room.clone());
+        let mut channel = Channel::new(
+            now,
+            self.me,
+            GenerationBuffer::new(run, self.me),
+            broadcast.room.clone(),
+            self.tuning,
+        );
         let name = broadcast.name.clone();
-        channel.source = Some(Source::new(now, broadcast, identity, run));
-        channel.playout = Some(Playout::new(None, 0));
+        channel.source = Some(Source::new(now, broadcast, identity, run, self.tuning));
+        channel.playout = Some(Playout::new(None, 0, self.tuning));
         self.subscriptions.entry(name.clone()).or_default().told = None;
         self.channels.insert(name, channel);
         self.next_tick = now;
@@ -180,6 +190,7 @@ impl Live {
                 self.me,
                 GenerationBuffer::new(assignment.run, assignment.source),
                 assignment.room.clone(),
+                self.tuning,
             );
             let is_wanted = self.kind != NodeKind::Viewer
                 || self.subscriptions.contains_key(&name)
@@ -212,7 +223,7 @@ impl Live {
     pub(crate) fn handle_connected(&mut self, now: Time, peer: PeerId) {
         let roots = self.channels.values_mut().flat_map(|channel| channel.roots.values_mut());
         roots.filter(|root| root.group.includes(peer)).for_each(|root| root.next_heartbeat = now);
-        self.next_tick = self.next_tick.min(now.plus_seconds(TICK_SECONDS / 5.0));
+        self.next_tick = self.next_tick.min(now.plus_seconds(self.tuning.tick_seconds / 5.0));
     }
 
     pub(crate) fn handle_message(
@@ -241,7 +252,7 @@ impl Live {
             _ => false,
         };
         if is_news {
-            self.next_tick = self.next_tick.min(now.plus_seconds(TICK_SECONDS / 10.0));
+            self.next_tick = self.next_tick.min(now.plus_seconds(self.tuning.tick_seconds / 10.0));
         }
     }
 
@@ -271,7 +282,7 @@ impl Live {
             channel.emit(cx, outputs.unwrap_or_default());
         }
         if now >= self.next_tick && !(self.channels.is_empty() && self.subscriptions.is_empty()) {
-            self.next_tick = now.plus_seconds(TICK_SECONDS);
+            self.next_tick = now.plus_seconds(self.tuning.tick_seconds);
             for name in self.subscriptions.keys().cloned().collect::<Vec<_>>() {
                 self.play(now, &name);
                 self.tend(cx, &name);

@@ -1,21 +1,19 @@
 //! A viewer's place in a broadcast: what it hands to players next, and what it asks for again.
 
+use tracing::trace;
 use tributary_coding::GenerationFlags;
+use tributary_tuning::LiveTuning;
 use tributary_wire::Time;
 
 use super::generations::GenerationBuffer;
 
-/// A generation that has held later ones up for this long is given up.
-const GIVE_UP_SECONDS: f64 = 1.5;
-/// Bounds on how long a generation's last symbols are waited for before others are asked for.
-const PATIENCE_SECONDS: (f64, f64) = (0.05, 0.6);
-const FIRST_LAG_SECONDS: f64 = 0.05;
 /// Requests that may be unanswered: for generations from before tuning in, from after it, and for
 /// spoilt ones. Each of those costs the root a whole copy, and the first will name the liar.
 const MOST_ASKED: [usize; 3] = [4, 8, 1];
 
 #[derive(Debug)]
 pub(super) struct Playout {
+    tuning: &'static LiveTuning,
     /// The next generation to hand out.
     pub(super) next: u32,
     /// The first generation that came whole over the trees. Those before it are catching up.
@@ -38,9 +36,10 @@ pub(super) struct Overdue {
 
 impl Playout {
     /// Starts at the last key frame, or else at the generation under way, which may have one.
-    pub(super) fn new(key: Option<u32>, next: u32) -> Self {
-        let lag = (FIRST_LAG_SECONDS, FIRST_LAG_SECONDS / 2.0);
+    pub(super) fn new(key: Option<u32>, next: u32, tuning: &'static LiveTuning) -> Self {
+        let lag = (tuning.first_lag_seconds, tuning.first_lag_seconds / 2.0);
         Self {
+            tuning,
             next: key.unwrap_or(next.saturating_sub(1)).min(next),
             joined: next,
             blocked: None,
@@ -56,12 +55,14 @@ impl Playout {
 
     /// Learns from a generation that has just become whole unasked.
     pub(super) fn note_lag(&mut self, seconds: f64) {
-        let error = seconds.min(PATIENCE_SECONDS.1) - self.lag.0;
+        let error = seconds.min(self.tuning.most_patience_seconds) - self.lag.0;
         self.lag = (self.lag.0 + error / 8.0, self.lag.1 + (error.abs() - self.lag.1) / 8.0);
     }
 
     pub(super) fn patience(&self) -> f64 {
-        (self.lag.0 + 4.0 * self.lag.1).clamp(PATIENCE_SECONDS.0, PATIENCE_SECONDS.1)
+        (self.lag.0 + 4.0 * self.lag.1)
+            .max(self.tuning.least_patience_seconds)
+            .min(self.tuning.most_patience_seconds)
     }
 
     /// The next generation's packets, if it is whole or has been given up for a later one.
@@ -73,9 +74,10 @@ impl Playout {
         let first = buffer.first_whole(self.next)?;
         if first > self.next {
             let waited = now.seconds_since(*self.blocked.get_or_insert(now));
-            if waited < GIVE_UP_SECONDS && self.next >= buffer.floor() {
+            if waited < self.tuning.give_up_seconds && self.next >= buffer.floor() {
                 return None;
             }
+            trace!(from = self.next, to = first, waited, "skipped: later generations are held up");
             self.has_skipped = true;
         }
         // After a gap nothing plays before a key frame, so the latest is the place to go on from.

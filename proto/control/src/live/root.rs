@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
+use tracing::trace;
+use tributary_tuning::LiveTuning;
 use tributary_wire::live::{Heartbeat, Nack, ReceiverReport};
 use tributary_wire::{PeerId, Rate, Time, TreeHeader};
 
@@ -14,30 +16,13 @@ use crate::trees::TreeContext;
 use crate::uplink::Priority;
 use crate::{LinkId, TreePacket};
 
-/// A relay is dropped after this many of its periods in silence, and a viewer after many more.
-const RELAY_SILENCE: f64 = 3.0;
-const VIEWER_SILENCE: f64 = 12.0;
-const ESTABLISHED_SECONDS: f64 = 3.0;
 const DESERTED_SECONDS: f64 = 30.0;
-/// The origin is called on when the others are loaded this far, and let go this long after.
-const ORIGIN_LOAD: f64 = 0.9;
-const ORIGIN_SECONDS: f64 = 30.0;
-/// The weight of one generation in a viewer's loss rate. Until that rate has caught up, nearly
-/// every generation is asked for again; with more, a room's brief overloads would pass for loss.
-const LOSS_GAIN: f64 = 0.04;
-/// One report counts for at most twice that rate and this.
-const MOST_LEAP: f64 = 0.02;
-/// That rate is out of date when it would have cost this many of the symbols that all came.
-const SURPRISE: f64 = 3.0;
 /// Generations whose symbols are still counted.
 const COUNTED: usize = 32;
-/// Requests for one generation that come within this are taken to have one cause.
-const SHARED_NACK_SECONDS: f64 = 0.15;
-/// Answers that would wait for a generation's time need the uplink more than the depth-1 tree does.
-const PRESSED_SECONDS: f64 = 0.1;
 
 #[derive(Debug)]
 pub(super) struct GroupRoot {
+    tuning: &'static LiveTuning,
     pub(super) group: Group,
     members: BTreeMap<u8, MemberState>,
     trees: Vec<Tree>,
@@ -106,11 +91,12 @@ impl MemberState {
 }
 
 impl GroupRoot {
-    pub(super) fn new(now: Time, group: Group) -> Self {
+    pub(super) fn new(now: Time, group: Group, tuning: &'static LiveTuning) -> Self {
         let (members, trees, striped, nacks, meter) = Default::default();
         let (direct_credit, capacity, repair_credit, needs_origin_until, next_heartbeat) =
             Default::default();
         Self {
+            tuning,
             group,
             members,
             trees,
@@ -170,11 +156,11 @@ impl GroupRoot {
         {
             let lost = (1.0 - f64::from(came) / f64::from(sent)).clamp(0.0, 0.5);
             // Far more than before is an outage or an overload, which repair symbols do not cure.
-            let lost = lost.min(2.0 * state.loss + MOST_LEAP);
-            let gain = LOSS_GAIN * f64::from(report.period_ms.clamp(100, 500)) / 100.0;
+            let lost = lost.min(2.0 * state.loss + self.tuning.most_leap);
+            let gain = self.tuning.loss_gain * f64::from(report.period_ms.clamp(100, 500)) / 100.0;
             state.clean = if lost > 0.0 { 0 } else { state.clean.saturating_add(sent) };
             // Steady loss at the old rate would hardly have spared so many in a row.
-            let is_over = f64::from(state.clean) * state.loss > SURPRISE;
+            let is_over = f64::from(state.clean) * state.loss > self.tuning.surprise;
             state.loss += if is_over { 0.5 } else { gain } * (lost - state.loss);
         }
         (state.report, state.heard, self.heard) = (report, now, now);
@@ -185,16 +171,17 @@ impl GroupRoot {
     pub(super) fn plan(&mut self, cx: &TreeContext, spare: Rate, expected: Option<Rate>) {
         let now = cx.now;
         self.meter.tick(now);
-        self.members.retain(|_, state| state.is_within(now, VIEWER_SILENCE));
-        self.nacks.retain(|_, nacks| now.seconds_since(nacks.since) < SHARED_NACK_SECONDS);
+        self.members.retain(|_, state| state.is_within(now, self.tuning.viewer_silence));
+        self.nacks
+            .retain(|_, nacks| now.seconds_since(nacks.since) < self.tuning.shared_nack_seconds);
         let viewers: Vec<_> = (self.group.viewers(cx.links))
             .filter_map(|(member, link)| Some((link, self.members.get(&member)?.report.deaf)))
             .collect();
         let copies = |is_viewer: bool| (viewers.len() - usize::from(is_viewer)).max(1) as f64;
         let [live, with_answers] = [Priority::Live, Priority::CatchUp]
             .map(|priority| cx.uploader.backlog_seconds(priority));
-        let is_costly =
-            self.group.assignment.has_foreign_head || with_answers - live > PRESSED_SECONDS;
+        let is_costly = self.group.assignment.has_foreign_head
+            || with_answers - live > self.tuning.pressed_seconds;
         let own_tier = if is_costly { Tier::Costly } else { Tier::Free };
         let leaves = viewers.iter().map(|viewer| viewer.0).collect();
         self.trees = vec![Tree { relay: None, leaves, share: 0.0 }];
@@ -204,7 +191,7 @@ impl GroupRoot {
         }
         let mut offers = vec![(own_tier, spare.0 / copies(true))];
         for (&member, state) in
-            self.members.iter().filter(|(_, it)| it.is_within(now, RELAY_SILENCE))
+            self.members.iter().filter(|(_, it)| it.is_within(now, self.tuning.relay_silence))
         {
             let Some(link) = cx.links.link(state.peer) else { continue };
             let unreachable =
@@ -224,9 +211,15 @@ impl GroupRoot {
         let rate = expected.unwrap_or(self.rate()).0;
         let unaided = offers.iter().filter(|offer| offer.0 != Tier::LastResort);
         if rate * f64::from(expected.is_none())
-            > ORIGIN_LOAD * unaided.map(|offer| offer.1).sum::<f64>()
+            > self.tuning.origin_load * unaided.map(|offer| offer.1).sum::<f64>()
         {
-            self.needs_origin_until = now.plus_seconds(ORIGIN_SECONDS);
+            if now >= self.needs_origin_until {
+                trace!(
+                    group = self.group.id(),
+                    rate, "calling on the origin: the members are nearly full"
+                );
+            }
+            self.needs_origin_until = now.plus_seconds(self.tuning.origin_seconds);
         }
         self.capacity = offers.iter().map(|offer| offer.1).sum();
         if self.capacity <= 0.0 {
@@ -235,6 +228,7 @@ impl GroupRoot {
         let shares = law::split(rate, &offers);
         self.trees.iter_mut().zip(shares).for_each(|(tree, share)| tree.share = share);
         self.trees.retain(|tree| tree.share > 0.0);
+        trace!(group = self.group.id(), rate, ?offers, "split by what each relay can spare");
     }
 
     /// Tells each member how the broadcast stands, and keeps the links to them.
@@ -247,9 +241,9 @@ impl GroupRoot {
     ) {
         let now = cx.now;
         let is_established = |state: &MemberState| {
-            now.seconds_since(state.since) > ESTABLISHED_SECONDS
+            now.seconds_since(state.since) > self.tuning.established_seconds
                 && state.report.spare > self.rate() * 0.5
-                && state.is_within(now, RELAY_SILENCE)
+                && state.is_within(now, self.tuning.relay_silence)
         };
         let established = self
             .members
@@ -346,7 +340,7 @@ impl GroupRoot {
     pub(super) fn group_capacity(&self, now: Time) -> GroupCapacity {
         let mut group_capacity = GroupCapacity::default();
         for (&member, state) in
-            self.members.iter().filter(|(_, it)| it.is_within(now, RELAY_SILENCE))
+            self.members.iter().filter(|(_, it)| it.is_within(now, self.tuning.relay_silence))
         {
             let ReceiverReport { pool, claim, weight, .. } = state.report;
             if watches(member) {

@@ -2,27 +2,13 @@
 
 use bytes::Bytes;
 use tributary_coding::{Generation, GenerationBuilder, GenerationFlags};
+use tributary_tuning::LiveTuning;
 use tributary_wire::{Identity, Rate, SYMBOL_BYTES, Time, TreeHeader};
 
 use super::law::{self, StreamDemand};
 use super::meter::RateMeter;
 use super::root::GroupCapacity;
 use crate::TreePacket;
-
-/// No byte plays before its generation is whole, and each generation costs a signature.
-const GENERATION_SECONDS: f64 = 0.1;
-/// With no input, empty generations show that the broadcast is still on.
-const IDLE_SECONDS: f64 = 0.5;
-/// A packet should take no longer than this on the slowest uplink that carries it.
-const PACKET_SECONDS: f64 = 0.01;
-/// A stream within these shares of its allowed rate is taken to follow it.
-const FOLLOWING: std::ops::Range<f64> = 0.6..1.5;
-/// One that has stayed below for this long leaves the rest to the room, but for room to grow.
-const MODEST_SECONDS: f64 = 3.0;
-const MODEST_GROWTH: f64 = 1.3;
-/// Budgets grow only while they are used, so room for a better rendition is probed for with
-/// repair symbols: for the first of these seconds, out of the second.
-const PROBE_SECONDS: (f64, f64) = (4.0, 30.0);
 
 /// What a peer broadcasts.
 #[derive(Debug, Clone)]
@@ -48,6 +34,7 @@ impl Broadcast {
 
 #[derive(Debug)]
 pub(super) struct Source {
+    tuning: &'static LiveTuning,
     pub(super) broadcast: Broadcast,
     identity: Identity,
     pub(super) run: u64,
@@ -75,11 +62,18 @@ pub(super) enum SourceOutput {
 }
 
 impl Source {
-    pub(super) fn new(now: Time, broadcast: Broadcast, identity: Identity, run: u64) -> Self {
+    pub(super) fn new(
+        now: Time,
+        broadcast: Broadcast,
+        identity: Identity,
+        run: u64,
+        tuning: &'static LiveTuning,
+    ) -> Self {
         let (input, wire, allowed, probe_rate) = Default::default();
         let (deadline, last_eager, began) = (now, now, now);
         let (number, draft, symbol_bytes) = (0, None, usize::MAX);
         Self {
+            tuning,
             broadcast,
             identity,
             run,
@@ -111,7 +105,7 @@ impl Source {
         }
         loop {
             let (draft, _, sent) = self.draft.get_or_insert_with(|| {
-                self.deadline = now.plus_seconds(GENERATION_SECONDS);
+                self.deadline = now.plus_seconds(self.tuning.generation_seconds);
                 (GenerationBuilder::new(self.symbol_bytes), std::mem::take(&mut marks), 0)
             });
             let fitting = packets.len().min(draft.room() / packet_bytes * packet_bytes);
@@ -146,8 +140,8 @@ impl Source {
         let slowest =
             groups.iter().filter_map(|group_capacity| group_capacity.slowest).fold(pool, Rate::min);
         let empty = TreePacket { header: header(0, 0, 0), symbol: Bytes::new() };
-        self.symbol_bytes =
-            (slowest.bytes_in(PACKET_SECONDS) as usize).saturating_sub(empty.wire_bytes());
+        self.symbol_bytes = (slowest.bytes_in(self.tuning.packet_seconds) as usize)
+            .saturating_sub(empty.wire_bytes());
         let own = StreamDemand {
             weight: self.broadcast.weight,
             most: pool.0 / groups.len().max(1) as f64,
@@ -164,14 +158,20 @@ impl Source {
         };
         let watched = groups.into_iter().filter(|group_capacity| group_capacity.receivers > 0);
         self.allowed = watched.map(allowed_by).reduce(f64::min).map(Rate);
-        if self.allowed.is_none_or(|allowed| self.wire.rate() > allowed * FOLLOWING.start) {
+        if self
+            .allowed
+            .is_none_or(|allowed| self.wire.rate() > allowed * self.tuning.least_following)
+        {
             self.last_eager = now;
         }
     }
 
     /// The allowed rate on the wire, if the stream follows it.
     pub(super) fn expected(&self, now: Time) -> Option<Rate> {
-        let follows = |allowed: &Rate| FOLLOWING.contains(&(self.wire.rate() / *allowed));
+        let follows = |allowed: &Rate| {
+            (self.tuning.least_following..self.tuning.most_following)
+                .contains(&(self.wire.rate() / *allowed))
+        };
         let is_steered = self.broadcast.room.is_some() || self.is_probing(now);
         self.allowed.filter(|allowed| is_steered && follows(allowed))
     }
@@ -183,9 +183,9 @@ impl Source {
 
     /// The most of `pool` that the others in the room should leave for this stream.
     pub(super) fn claim(&self, now: Time, pool: Rate) -> Rate {
-        let is_modest =
-            now.seconds_since(self.last_eager) > MODEST_SECONDS && !self.is_probing(now);
-        if is_modest { pool.min(self.wire.rate() * MODEST_GROWTH) } else { pool }
+        let is_modest = now.seconds_since(self.last_eager) > self.tuning.modest_seconds
+            && !self.is_probing(now);
+        if is_modest { pool.min(self.wire.rate() * self.tuning.modest_growth) } else { pool }
     }
 
     /// The rate of packets that comes to the allowed rate once `sent` is on the wire for them.
@@ -209,7 +209,8 @@ impl Source {
 
     fn is_probing(&self, now: Time) -> bool {
         self.probe_rate.is_some()
-            && now.seconds_since(self.began) % PROBE_SECONDS.1 < PROBE_SECONDS.0
+            && now.seconds_since(self.began) % self.tuning.probe_every_seconds
+                < self.tuning.probe_seconds
     }
 
     fn seal(&mut self, now: Time, outputs: &mut Vec<SourceOutput>) {
@@ -220,7 +221,8 @@ impl Source {
             outputs.push(output(self.number, id, whole.count(), whole.symbol(id), &mut self.wire));
         }
         outputs.push(SourceOutput::Whole(self.number, whole));
-        (self.number, self.deadline) = (self.number + 1, now.plus_seconds(IDLE_SECONDS));
+        (self.number, self.deadline) =
+            (self.number + 1, now.plus_seconds(self.tuning.idle_seconds));
     }
 }
 

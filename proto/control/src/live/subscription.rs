@@ -1,5 +1,6 @@
 //! What the tracker is told of each broadcast that is sent or watched here, and when one is over.
 
+use tracing::trace;
 use tributary_wire::live::{PublishStream, Subscribe, Unsubscribe};
 use tributary_wire::{Rate, Time};
 
@@ -7,13 +8,6 @@ use super::source::Source;
 use super::{Live, LiveEvent};
 use crate::trees::TreeContext;
 
-/// The least time between words to the tracker about one broadcast.
-const TELL_SECONDS: f64 = 0.5;
-/// The tracker hears of a rate when it has changed by this factor.
-const TELLING_CHANGE: f64 = 1.3;
-/// A broadcast from which nothing has come for this long is over; sooner if the tracker says so.
-const SILENCE_SECONDS: f64 = 6.0;
-const DOUBTED_SILENCE_SECONDS: f64 = 1.2;
 /// After the last generation, others may still need relaying and repairs.
 const LINGER_SECONDS: f64 = 1.5;
 
@@ -37,8 +31,11 @@ impl Live {
             .into_iter()
             .chain(subscription.watched.map(|it| it.0))
             .max();
-        let patience =
-            if subscription.is_doubted { DOUBTED_SILENCE_SECONDS } else { SILENCE_SECONDS };
+        let patience = if subscription.is_doubted {
+            self.tuning.doubted_silence_seconds
+        } else {
+            self.tuning.silence_seconds
+        };
         let is_kept =
             !subscription.is_doubted && channel.is_some_and(|channel| self.is_ours(channel));
         match channel.and_then(|channel| channel.ended) {
@@ -46,6 +43,7 @@ impl Live {
                 return self.forget(cx, name);
             }
             None if !is_kept && heard.is_none_or(|heard| now.seconds_since(heard) > patience) => {
+                trace!(name, patience, "over: nothing of it has come");
                 return self.end(cx, name, LiveEvent::Ended);
             }
             _ => self.tell(cx, name),
@@ -66,12 +64,16 @@ impl Live {
             [source.map(|source| source.rate(now)), uplink].map(|rate| rate.unwrap_or_default().0);
         let avoid = channel.and_then(|channel| channel.failing_root(cx));
         let is_due = subscription.told.is_none_or(|(then, told)| {
-            let has_changed =
-                (0..2).any(|n| rates[n].max(told[n]) > rates[n].min(told[n]) * TELLING_CHANGE);
-            now.seconds_since(then) > TELL_SECONDS
+            let has_changed = (0..2).any(|n| {
+                rates[n].max(told[n]) > rates[n].min(told[n]) * self.tuning.telling_change
+            });
+            now.seconds_since(then) > self.tuning.tell_seconds
                 && (has_changed || avoid.is_some() || subscription.is_doubted)
         });
         if is_due && channel.is_none_or(|channel| channel.ended.is_none()) {
+            if let Some(root) = avoid {
+                trace!(name, ?root, "asking for another group: its root is silent or lies");
+            }
             subscription.told = Some((now, rates));
             let name = name.to_owned();
             match source {

@@ -11,10 +11,9 @@ mod readers;
 mod reassembly;
 mod sink;
 mod stats;
-#[cfg(test)]
-pub(crate) mod tests;
 
 use tributary_transport::{LinkCommand, LinkEvent, LinkState, Links};
+use tributary_tuning::Tuning;
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::{NodeKind, Time};
 
@@ -43,6 +42,7 @@ pub enum RoleConfig {
 /// A viewer, a helper, an origin or a bare client, with its session and its links.
 #[derive(Debug)]
 pub struct Node<C: Codec = RaptorQ> {
+    tuning: &'static Tuning,
     session: Session,
     role: Role<C>,
     out: SessionOutbox,
@@ -62,18 +62,20 @@ enum Role<C: Codec> {
 impl<C: Codec> Node<C> {
     /// A node that is about to look for its tracker.
     pub fn new(now: Time, session: SessionConfig, role: RoleConfig) -> Self {
+        let tuning = session.tuning;
         let (kind, role) = match role {
             RoleConfig::Peer(config) => {
                 let (kind, seed) = (config.kind(), session.seed_for("peer"));
-                (kind, Role::Peer(Box::new(PeerRole::new(now, session.id, config, seed))))
+                (kind, Role::Peer(Box::new(PeerRole::new(now, session.id, config, seed, tuning))))
             }
-            RoleConfig::Origin(config) => {
-                (NodeKind::Origin, Role::Origin(Box::new(OriginRole::new(now, session.id, config))))
-            }
-            RoleConfig::Client(kind) => (kind, Role::Client(LinkTable::default())),
+            RoleConfig::Origin(config) => (
+                NodeKind::Origin,
+                Role::Origin(Box::new(OriginRole::new(now, session.id, config, tuning))),
+            ),
+            RoleConfig::Client(kind) => (kind, Role::Client(LinkTable::new(&tuning.links))),
         };
         let (session, out) = (Session::new(now, session, kind), SessionOutbox::default());
-        Self { session, role, out, has_polled: false, has_news: true }
+        Self { tuning, session, role, out, has_polled: false, has_news: true }
     }
 
     /// One turn of the driver's loop, which follows every input, packet and [`deadline`].
@@ -228,6 +230,12 @@ impl<C: Codec> Node<C> {
                 }
             }
             let Some(event) = self.out.events.pop_front() else { return };
+            if let SessionEvent::Connected { link, pass, dialler, round_trip } = event {
+                let mut neighbour =
+                    Neighbour::new(now, pass.peer, pass.kind, round_trip, self.tuning);
+                neighbour.admitted = Some((pass, dialler));
+                self.role.add_link(now, link, neighbour);
+            }
             self.out.outputs.extend(self.role.handle_event(now, event).map(Output::Session));
         }
     }
@@ -242,6 +250,14 @@ impl<C: Codec> Role<C> {
         }
     }
 
+    fn add_link(&mut self, now: Time, link: LinkId, neighbour: Neighbour) {
+        match self {
+            Self::Peer(role) => role.peer.add_link(now, link, neighbour),
+            Self::Origin(role) => role.origin.add_link(link, neighbour),
+            Self::Client(table) => table.insert(link, neighbour),
+        }
+    }
+
     /// Returns whether there was such a link.
     fn remove_link(&mut self, now: Time, link: LinkId) -> bool {
         let is_known = self.links().get(&link).is_some();
@@ -251,15 +267,6 @@ impl<C: Codec> Role<C> {
 
     /// Returns the event if the driver should hear of it.
     fn handle_event(&mut self, now: Time, event: SessionEvent) -> Option<SessionEvent> {
-        if let SessionEvent::Connected { link, pass, dialler, round_trip } = event {
-            let mut neighbour = Neighbour::new(now, pass.peer, pass.kind, round_trip);
-            neighbour.admitted = Some((pass, dialler));
-            match self {
-                Self::Peer(role) => role.peer.add_link(now, link, neighbour),
-                Self::Origin(role) => role.origin.add_link(link, neighbour),
-                Self::Client(table) => table.insert(link, neighbour),
-            }
-        }
         match (self, event) {
             (Self::Peer(peer), event) => peer.handle_event(now, event),
             (Self::Origin(origin), event) => origin.handle_event(now, event),

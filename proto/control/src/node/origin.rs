@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use tributary_transport::LinkState;
+use tributary_tuning::Tuning;
 use tributary_wire::stats::LoadStats;
 use tributary_wire::tracker::{FromTracker, Pool};
 use tributary_wire::{Hash, PeerId, Rate, Time, TitleId, TreeHeader};
@@ -69,8 +70,13 @@ impl OriginRole {
         self.origin.preload_status(now, title)
     }
 
-    pub(super) fn new(now: Time, id: PeerId, config: OriginConfig) -> Self {
-        let mut origin = Origin::new(now, config.upload);
+    pub(super) fn new(
+        now: Time,
+        id: PeerId,
+        config: OriginConfig,
+        tuning: &'static Tuning,
+    ) -> Self {
+        let mut origin = Origin::with_tuning(now, config.upload, tuning);
         origin.join_trees(id);
         origin.set_goal(now, config.goal);
         let cache = BlockCache::new(CACHE_BYTES).with_loads(config.parallel_reads);

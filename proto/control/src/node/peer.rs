@@ -8,6 +8,7 @@ use bytes::Bytes;
 use tracing::trace;
 use tributary_coding::{Block, DecodeResult};
 use tributary_transport::LinkState;
+use tributary_tuning::Tuning;
 use tributary_wire::tracker::FromTracker;
 use tributary_wire::{Hash, PeerId, Rate, SymbolHeader, Time, TitleInfo, TreeHeader};
 
@@ -77,10 +78,16 @@ impl<C: Codec> PeerRole<C> {
         self.peer.fractions()
     }
 
-    pub(super) fn new(now: Time, id: PeerId, config: PeerConfig, seed: u64) -> Self {
+    pub(super) fn new(
+        now: Time,
+        id: PeerId,
+        config: PeerConfig,
+        seed: u64,
+        tuning: &'static Tuning,
+    ) -> Self {
         Self {
             readers: Readers::new(&config),
-            peer: Peer::new(now, id, config, seed),
+            peer: Peer::with_tuning(now, id, config, seed, tuning),
             batch: Batch::default(),
             reassembly: Reassembly::new(),
             complete: VecDeque::new(),

@@ -5,6 +5,7 @@ mod trees;
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::Tuning;
 use tributary_wire::peer::{Have, HaveRange, IspAnnounce, PeerMessage};
 use tributary_wire::pricing::PriceRequest;
 use tributary_wire::tracker::FromTracker;
@@ -23,6 +24,7 @@ use crate::{Action, BlockRef, DatagramSink, LinkId};
 /// Sends whatever it is granted, earliest deadline first. Viewers decide how little that is.
 #[derive(Debug)]
 pub struct Origin {
+    tuning: &'static Tuning,
     titles: BTreeMap<TitleId, TitleInfo>,
     pub(crate) links: LinkTable,
     home: Option<IspAnnounce>,
@@ -38,10 +40,12 @@ pub struct Origin {
 
 impl Origin {
     /// An origin with no titles, and at most `upload` on the wire.
-    pub fn new(now: Time, upload: Option<Rate>) -> Self {
-        let uploader = Uploader::new(now, upload.map_or(Uplink::Unlimited, Uplink::Capped));
-        let (titles, links, home, price, out) = Default::default();
+    pub(crate) fn with_tuning(now: Time, upload: Option<Rate>, tuning: &'static Tuning) -> Self {
+        let uploader = Uploader::new(now, upload.map_or(Uplink::Unlimited, Uplink::Capped), tuning);
+        let (titles, home, out) = Default::default();
+        let (links, price) = (LinkTable::new(&tuning.links), GoalPrice::new(&tuning.pricing));
         Self {
+            tuning,
             titles,
             links,
             home,

@@ -15,7 +15,10 @@ use crate::{DatagramSink, LinkId, PlanJob, PlanResult, PreloadStatus, PushStatus
 impl Origin {
     /// Lets it take part in trees, which name their members by key. `me` is its own.
     pub fn join_trees(&mut self, me: PeerId) {
-        self.trees = Some((Trees::new(me, NodeKind::Origin, Rate::ZERO), Coordinator::new(me)));
+        self.trees = Some((
+            Trees::new(me, NodeKind::Origin, Rate::ZERO, self.tuning),
+            Coordinator::new(me, self.tuning),
+        ));
     }
 
     /// An [`Action::Dial`](crate::Action::Dial) has come to nothing.
@@ -127,6 +130,6 @@ impl Origin {
     fn trees(&mut self, now: Time) -> Option<(&mut Trees, &mut Coordinator, TreeContext<'_>)> {
         let Self { trees, links, uploader, out, .. } = self;
         let (trees, coordinator) = trees.as_mut()?;
-        Some((trees, coordinator, TreeContext { now, links, uploader, out }))
+        Some((trees, coordinator, TreeContext { tuning: self.tuning, now, links, uploader, out }))
     }
 }

@@ -7,13 +7,6 @@ use super::Peer;
 use crate::links::mesh::AnnounceState;
 use crate::links::neighbour::Neighbour;
 
-/// How often a clock's progress is told: to helpers and viewers near it, and to the others.
-const CURSOR_SECONDS: f64 = 1.8;
-const DISTANT_CURSOR_SECONDS: f64 = 5.0;
-const NEAR_BLOCKS: u32 = 4;
-/// A viewer that is well fed by this many looks for no more.
-const ENOUGH_SUPPLIERS: usize = 3;
-
 impl Peer {
     /// Tells each neighbour where the readers are, if that is news to it.
     pub(super) fn tell_cursors(&mut self, now: Time, at_once: bool) {
@@ -40,15 +33,14 @@ impl Peer {
                 let Some(remote) = neighbour.remote(*title) else { continue };
                 let (told, then) = &remote.told;
                 let is_near = |mine: &ReadPosition| {
-                    remote
-                        .cursors
-                        .iter()
-                        .any(|theirs| theirs.playing.abs_diff(mine.playing) <= NEAR_BLOCKS)
+                    remote.cursors.iter().any(|theirs| {
+                        theirs.playing.abs_diff(mine.playing) <= self.tuning.links.near_blocks
+                    })
                 };
                 let period = if kind == NodeKind::Helper || cursors.iter().any(is_near) {
-                    CURSOR_SECONDS
+                    self.tuning.links.position_seconds
                 } else {
-                    DISTANT_CURSOR_SECONDS
+                    self.tuning.links.distant_position_seconds
                 };
                 let place = |cursor: &ReadPosition| (cursor.playing, cursor.end);
                 let has_moved = now.seconds_since(*then) >= period
@@ -68,8 +60,8 @@ impl Peer {
 
     pub(super) fn announce(&mut self, now: Time) {
         let suppliers = self.suppliers();
-        let is_content =
-            suppliers >= ENOUGH_SUPPLIERS && self.need().is_some_and(|need| need < 0.5);
+        let is_content = suppliers >= self.tuning.links.enough_suppliers
+            && self.need().is_some_and(|need| need < 0.5);
         let interests = self.interests();
         let standing = |title: TitleId, cursors: &[ReadPosition]| {
             let delivers =

@@ -1,5 +1,6 @@
 //! A peer's links: making them, and ending those that are of little use.
 
+use tracing::trace;
 use tributary_wire::{NodeKind, PeerId, Rate, Time, tracker};
 
 use super::Peer;
@@ -8,13 +9,6 @@ use crate::links::neighbour::Neighbour;
 use crate::links::trust::Offence;
 use crate::vod::law::choking_chance;
 use crate::{Action, DisconnectReason, LinkId};
-
-/// A link that neither side has had a use for is closed after this. An origin is kept longer,
-/// since it makes the next title start sooner.
-const IDLE_SECONDS: f64 = 10.0;
-const IDLE_ORIGIN_SECONDS: f64 = 120.0;
-/// An origin that owes symbols and has been silent this long is looked for again.
-const STALE_ORIGIN_SECONDS: f64 = 1.5;
 
 impl Peer {
     /// A neighbour has connected, or answered a dial, and shown a valid pass.
@@ -33,6 +27,7 @@ impl Peer {
                 .neighbours
                 .iter()
                 .filter(|(_, n)| !n.is_origin() && now.seconds_since(n.last_useful) > 2.0);
+            trace!(?link, "all places are taken: an idle neighbour goes, or else the newcomer");
             match idle.min_by_key(|(_, neighbour)| neighbour.last_useful) {
                 Some((&idlest, _)) => self.dismiss(now, idlest, DisconnectReason::Unneeded),
                 None => return self.out.push(Action::Close(link, DisconnectReason::Full)),
@@ -107,22 +102,31 @@ impl Peer {
         };
         for (link, useful, usage) in self.neighbours.iter().map(judge).collect::<Vec<_>>() {
             let Some(neighbour) = self.neighbours.get_mut(&link) else { continue };
-            let is_quiet = neighbour.requests.silence(now) > STALE_ORIGIN_SECONDS;
+            let is_quiet = neighbour.requests.silence(now) > self.tuning.links.stale_origin_seconds;
             neighbour.is_stale =
                 neighbour.is_origin() && is_quiet && !self.price_table.prices.origin_is_rationed;
             if useful || neighbour.is_pinned {
                 neighbour.last_useful = now;
             }
-            let patience = if neighbour.is_origin() { IDLE_ORIGIN_SECONDS } else { IDLE_SECONDS };
-            let chance = gain * choking_chance(now.seconds_since(neighbour.since), usage);
-            if now.seconds_since(neighbour.last_useful) > patience
-                || chokes
-                    && !neighbour.is_origin()
-                    && !neighbour.is_pinned
-                    && self.rng.f64() < chance
-            {
-                self.dismiss(now, link, DisconnectReason::Unneeded);
+            let patience = if neighbour.is_origin() {
+                self.tuning.links.idle_origin_seconds
+            } else {
+                self.tuning.links.idle_seconds
+            };
+            let chance = gain
+                * choking_chance(now.seconds_since(neighbour.since), usage, &self.tuning.rates);
+            let may_choke = chokes && !neighbour.is_origin() && !neighbour.is_pinned;
+            if now.seconds_since(neighbour.last_useful) > patience {
+                trace!(?link, "dropped: neither side has a use for it");
+            } else if may_choke && self.rng.f64() < chance {
+                trace!(
+                    ?link,
+                    usage, chance, "choked: it carries little, and another might carry more"
+                );
+            } else {
+                continue;
             }
+            self.dismiss(now, link, DisconnectReason::Unneeded);
         }
         if let Some(helper) = &mut self.helper {
             helper.tidy(&self.neighbours, &self.store);

@@ -46,7 +46,7 @@ impl Peer {
                 (neighbour.isp, neighbour.cost) = (home.isp, self.price_table.cost_from(home.isp))
             }
             PeerMessage::Want(want) => {
-                self.uploader.expect(now, Service::OnDemand.first_guess());
+                self.uploader.expect(now, Service::OnDemand.first_guess(&self.tuning.uplink));
                 self.handle_interested(link, want)
             }
             PeerMessage::Have(have) => {
@@ -58,7 +58,10 @@ impl Peer {
             }
             PeerMessage::Fetching(fetching) => {
                 if let Some(remote) = neighbour.titles.get_mut(&fetching.title) {
-                    remote.note_fetching(now, fetching.block);
+                    remote.note_fetching(
+                        fetching.block,
+                        now.plus_seconds(self.tuning.fetch.fetching_seconds),
+                    );
                 }
             }
             PeerMessage::PageRequest(request) => {

@@ -17,6 +17,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tributary_tuning::Tuning;
 use tributary_wire::peer::Class;
 use tributary_wire::pricing::UsageReport;
 use tributary_wire::{ManifestPage, NodeKind, PeerId, Price, Rate, Time, TitleId, TitleInfo};
@@ -34,11 +35,6 @@ use crate::vod::law::Allocation;
 use crate::vod::store::Store;
 use crate::{Action, BlockRef, DatagramSink, Playhead, Read, ReaderId};
 
-/// Deadlines are looked at this often.
-const PLAN_PERIOD: Duration = Duration::from_millis(100);
-/// News is gathered for this long between plans; for less while a reader is waiting.
-const PLAN_GAP: Duration = Duration::from_millis(50);
-const HURRIED_PLAN_GAP: Duration = Duration::from_millis(2);
 /// The neighbours and the tracker are looked after this often.
 const TEND_PERIOD: Duration = Duration::from_secs(1);
 /// With a disk that takes no writes, what is read ahead has to fit in memory.
@@ -104,6 +100,7 @@ impl Default for PeerConfig {
 /// [`deadline`](Self::deadline), its node calls [`poll`](Self::poll) and takes every [`Action`].
 #[derive(Debug)]
 pub struct Peer {
+    tuning: &'static Tuning,
     id: PeerId,
     config: PeerConfig,
     rng: fastrand::Rng,
@@ -146,23 +143,33 @@ struct Timers {
 
 impl Peer {
     /// A peer with no neighbours and an empty cache. `seed` fixes every choice that it makes.
-    pub fn new(now: Time, id: PeerId, config: PeerConfig, seed: u64) -> Self {
+    pub(crate) fn with_tuning(
+        now: Time,
+        id: PeerId,
+        config: PeerConfig,
+        seed: u64,
+        tuning: &'static Tuning,
+    ) -> Self {
         let kind = config.kind();
         let serves = config.upload != Some(Rate::ZERO);
         Self {
+            tuning,
             id,
             rng: fastrand::Rng::with_seed(seed),
-            neighbours: LinkTable::default(),
-            mesh: Mesh::new(id, kind, config.neighbours, serves),
+            neighbours: LinkTable::new(&tuning.links),
+            mesh: Mesh::new(id, kind, config.neighbours, serves, &tuning.links),
             store: Store::new(config.storage),
-            fetcher: Fetcher::new(id, config.storage / 2),
-            helper: config.helper.then(|| Helper::new(id)),
-            uploader: Uploader::new(now, config.upload.map_or(Uplink::Discovered, Uplink::Capped)),
-            allocation: Allocation::default(),
-            trees: Trees::new(id, kind, config.relay_worth),
+            fetcher: Fetcher::new(id, config.storage / 2, &tuning.fetch),
+            helper: config.helper.then(|| Helper::new(id, tuning)),
+            uploader: Uploader::new(
+                now,
+                config.upload.map_or(Uplink::Discovered, Uplink::Capped),
+                tuning,
+            ),
+            allocation: Allocation::new(&tuning.rates),
+            trees: Trees::new(id, kind, config.relay_worth, tuning),
             preloading: BTreeMap::new(),
-
-            price_table: PriceTable::new(now),
+            price_table: PriceTable::new(now, &tuning.pricing),
             need_prices: BTreeMap::new(),
             planned: UsageReport::default(),
             received: Received::default(),
@@ -252,7 +259,8 @@ impl Peer {
             self.tick(now);
         }
         if now >= self.timers.plan {
-            (self.timers.planned, self.timers.plan) = (now, now + PLAN_PERIOD);
+            (self.timers.planned, self.timers.plan) =
+                (now, now.plus_seconds(self.tuning.fetch.plan_seconds));
             self.plan(now);
         }
         if now >= self.timers.tend {
@@ -307,8 +315,12 @@ impl Peer {
     }
 
     fn plan_soon(&mut self, now: Time) {
-        let gap = if self.timers.is_hurried { HURRIED_PLAN_GAP } else { PLAN_GAP };
-        self.timers.plan = self.timers.plan.min(now.max(self.timers.planned + gap));
+        let gap = if self.timers.is_hurried {
+            self.tuning.fetch.hurried_plan_gap_seconds
+        } else {
+            self.tuning.fetch.plan_gap_seconds
+        };
+        self.timers.plan = self.timers.plan.min(now.max(self.timers.planned.plus_seconds(gap)));
     }
 
     fn serves(&self) -> bool {

@@ -1,5 +1,6 @@
 //! A peer's tick: one step of each law, as viewer, uploader and helper.
 
+use tracing::trace;
 use tributary_wire::peer::{Bid, HaveRange};
 use tributary_wire::pricing::{MAX_PRICE, Prices, UsageReport, viewer_target};
 use tributary_wire::{NodeKind, Price, Rate, Time, TitleId, TitleInfo};
@@ -9,18 +10,7 @@ use crate::LinkId;
 use crate::links::neighbour::Remote;
 use crate::vod::fetch::PlaybackDemand;
 use crate::vod::helper::FillContext;
-use crate::vod::law::{self, STEP, Supply, ViewerDemand};
-
-/// What a viewer wants from peers, in media rates, against the seconds in its buffer. It builds
-/// a buffer at the price of the origin, and beyond that takes only what is spare.
-const WANTED_BY_BUFFER: [(f64, f64); 4] = [(0.0, 1.25), (4.0, 1.0), (12.0, 1.0), (30.0, 0.0)];
-
-/// How exactly it needs its rates, in media rates: a buffer makes up for small errors, and spare
-/// uplink for most of the rest.
-const TOLERANCE_BY_BUFFER: [(f64, f64); 3] = [(0.0, 0.008), (1.5, 0.008), (5.0, 0.12)];
-
-/// Goals are attained to within a few percent, which takes finer steps than that.
-const GOAL_TOLERANCE: f64 = 0.001;
+use crate::vod::law::{self, Supply, ViewerDemand};
 
 impl Peer {
     pub(super) fn tick(&mut self, now: Time) {
@@ -64,17 +54,18 @@ impl Peer {
     fn bid_for(&mut self, now: Time, title: TitleId, head: &TitleInfo, playback: &PlaybackDemand) {
         let (Prices { origin, isp, slack, viewer_goal, has_goals, .. }, media_rate) =
             (self.price_table.prices, playback.media_rate);
+        let tuning = &self.tuning.rates;
         let origins = self.neighbours.values().filter(|neighbour| neighbour.is_origin());
         let origin_cost = origins
             .map(|origin| origin.cost)
             .reduce(f64::min)
             .unwrap_or(self.price_table.cost_from(None));
-        let wanted = media_rate * interpolate(&WANTED_BY_BUFFER, playback.buffer_seconds);
+        let wanted = media_rate * law::wanted(playback.buffer_seconds, tuning);
         // The small toll that holds without goals would take seconds to empty the costly links.
         let stays_at_home = !has_goals && self.spare_at_home(title, head, playback) >= wanted;
         let (mut links, mut supplies) = (Vec::new(), Vec::new());
         let (mut fed, mut cost, mut speed, mut costly_speed) = (Rate::ZERO, Rate::ZERO, 0.0, 0.0);
-        let mut precision = interpolate(&TOLERANCE_BY_BUFFER, playback.buffer_seconds);
+        let mut precision = law::tolerance(playback.buffer_seconds, tuning);
         for (&link, neighbour) in
             self.neighbours.iter_mut().filter(|(_, neighbour)| !neighbour.is_origin())
         {
@@ -95,9 +86,10 @@ impl Peer {
             }
             if rate.0 > 0.0 && toll > 0.0 {
                 // The toll must be able to move the rate, or traffic would stay where it is.
-                precision = precision.min(STEP * toll / 4.0).max(GOAL_TOLERANCE);
+                precision = precision.min(tuning.step * toll / 4.0).max(tuning.goal_tolerance);
             }
-            let link_speed = STEP / remote.bidding.loop_seconds(self.config.tick.as_secs_f64());
+            let link_speed =
+                tuning.step / remote.bidding.loop_seconds(self.config.tick.as_secs_f64());
             (fed, cost) = (fed + rate, cost + rate * neighbour.cost);
             speed += link_speed;
             costly_speed += link_speed * (neighbour.cost.powi(2) + 0.1 * origin_cost.powi(2));
@@ -110,10 +102,12 @@ impl Peer {
             wanted,
             origin_price: Price(origin.0 + isp.0 * origin_cost),
             target: viewer_goal.map_or(Rate::ZERO, |goal| viewer_target(goal, slack, media_rate)),
-            tolerance: media_rate * if has_goals { GOAL_TOLERANCE } else { precision },
+            tolerance: media_rate * if has_goals { tuning.goal_tolerance } else { precision },
         };
-        let worth =
-            law::bid(now, &demand, &mut supplies, |place, bid| self.out.send(links[place], bid));
+        let worth = law::bid(now, tuning, &demand, &mut supplies, |place, bid| {
+            self.out.send(links[place], bid)
+        });
+        trace!(?title, buffer = playback.buffer_seconds, %wanted, %fed, price = worth.price.0, stays_at_home, "bid");
         self.need_prices.insert(title, (worth.price, demand.origin_price));
 
         let planned = &mut self.planned;
@@ -206,12 +200,4 @@ fn ceiling(remote: &Remote, head: &TitleInfo, playback: &PlaybackDemand) -> Rate
     // A ceiling that followed every block that comes and goes would only stir the law.
     let before = remote.bidding.bid.map_or(0.0, |bid| bid.ceiling / bid.media_rate);
     playback.media_rate * if is_viewer && share >= 1.0 { share.max(before) } else { share }
-}
-
-fn interpolate(points: &[(f64, f64)], at: f64) -> f64 {
-    let between = points.windows(2).find(|pair| at < pair[1].0);
-    let last = points.last().map_or(0.0, |point| point.1);
-    between.map_or(last, |pair| {
-        pair[0].1 + (pair[1].1 - pair[0].1) * (at - pair[0].0) / (pair[1].0 - pair[0].0)
-    })
 }

@@ -10,6 +10,7 @@ use tributary_wire::pricing::{IspId, NetworkLocation};
 use tributary_wire::{BlockEntry, Hash, Manifest, SymbolHeader};
 
 use super::*;
+use crate::links::neighbour::Neighbour;
 use crate::{BlockRef, Burst, DisconnectReason, LinkId, ReadMode, VerifyResult};
 
 const ORIGIN: LinkId = LinkId(1);
@@ -17,9 +18,9 @@ const VIEWER: LinkId = LinkId(2);
 const ABROAD: LinkId = LinkId(9);
 const BLOCK_BYTES: u64 = 100 * 1120;
 
-struct NoOutlet;
+struct NoSink;
 
-impl DatagramSink for NoOutlet {
+impl DatagramSink for NoSink {
     fn traffic(&self, _: LinkId) -> (u64, u64) {
         (0, 0)
     }
@@ -52,7 +53,13 @@ impl Scene {
         let entries =
             (0..200).map(|block| BlockEntry { hash: Hash([0; 32]), due_ms: due(block) }).collect();
         let manifest = Manifest::new(200 * BLOCK_BYTES, 100, due(200), entries).unwrap();
-        let peer = Peer::new(Time::ZERO, PeerId([9; 32]), PeerConfig::default(), 1);
+        let peer = Peer::with_tuning(
+            Time::ZERO,
+            PeerId([9; 32]),
+            PeerConfig::default(),
+            1,
+            Tuning::DEFAULT,
+        );
         let (silent, refuser, liar, spoilt, grants, others) = Default::default();
         let mut scene = Self {
             now: Time::ZERO,
@@ -80,13 +87,14 @@ impl Scene {
     }
 
     fn connect(&mut self, link: LinkId, kind: NodeKind, holds: u32) {
-        self.peer.handle_connected(
+        let neighbour = Neighbour::new(
             self.now,
-            link,
             PeerId([link.0 as u8; 32]),
             kind,
             Duration::ZERO,
+            Tuning::DEFAULT,
         );
+        self.peer.add_link(self.now, link, neighbour);
         let runs = vec![HaveRange { start: 0, end: holds, depth: HaveRange::WHOLE }];
         self.peer.handle_message(
             self.now,
@@ -111,7 +119,7 @@ impl Scene {
     fn run(&mut self, seconds: f64) {
         let (title, end) = (self.manifest.head().id(), self.now.plus_seconds(seconds));
         while self.now < end {
-            self.peer.poll(self.now, 0, &mut NoOutlet);
+            self.peer.poll(self.now, 0, &mut NoSink);
             while let Some(action) = self.peer.poll_action() {
                 self.take(action);
             }
@@ -249,13 +257,14 @@ fn a_liar_is_dropped_and_turned_away_when_it_returns() {
     scene.connect(VIEWER, NodeKind::Viewer, 200);
     scene.liar = Some(VIEWER);
     scene.run(5.0);
-    scene.peer.handle_connected(
+    let returned = Neighbour::new(
         scene.now,
-        LinkId(3),
         PeerId([2; 32]),
         NodeKind::Viewer,
         Duration::ZERO,
+        Tuning::DEFAULT,
     );
+    scene.peer.add_link(scene.now, LinkId(3), returned);
     scene.run(0.1);
     assert!(
         [VIEWER, LinkId(3)]

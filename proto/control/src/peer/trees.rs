@@ -55,7 +55,7 @@ impl Peer {
 
     pub(crate) fn handle_live(&mut self, now: Time, command: LiveCommand) {
         let Self { trees: Trees { live, .. }, neighbours: links, uploader, out, rng, .. } = self;
-        let cx = &mut TreeContext { now, links, uploader, out };
+        let cx = &mut TreeContext { tuning: self.tuning, now, links, uploader, out };
         match command {
             LiveCommand::Broadcast(broadcast, identity) => {
                 live.broadcast(now, broadcast, *identity, rng.u64(..))
@@ -69,7 +69,7 @@ impl Peer {
 
     pub(super) fn trees(&mut self, now: Time) -> (&mut Trees, TreeContext<'_>) {
         let Self { trees, neighbours: links, uploader, out, .. } = self;
-        (trees, TreeContext { now, links, uploader, out })
+        (trees, TreeContext { tuning: self.tuning, now, links, uploader, out })
     }
 
     pub(super) fn poll_trees(&mut self, now: Time, sink: &mut impl DatagramSink) {
@@ -97,6 +97,11 @@ impl Peer {
             }
         };
         let isp = price_table.placement.as_ref().and_then(|it| it.isp);
-        trees.poll(&mut TreeContext { now, links, uploader, out }, isp, wanted_ranges, sink);
+        trees.poll(
+            &mut TreeContext { tuning: self.tuning, now, links, uploader, out },
+            isp,
+            wanted_ranges,
+            sink,
+        );
     }
 }

@@ -1,29 +1,19 @@
 //! The price that the owner of a goal sets: Δs at the origin, Δc at a portal.
 
+use tracing::trace;
+use tributary_tuning::PricingTuning;
 use tributary_wire::pricing::{GoalState, MAX_PRICE, PriceRequest, PriceUpdate};
 use tributary_wire::{Price, Rate, SYMBOL_BYTES};
 
 use super::{Goal, GoalStatus};
 use crate::SYMBOL_WIRE_BYTES;
 
-/// The gains on the error, which is measured in what one unit of price would move in a second.
-const PROPORTIONAL: f64 = 0.8;
-const INTEGRAL: f64 = 0.08;
-/// How fast a price above 1 falls once the load is under its bound, so that none stays wound up.
-const UNWINDING: f64 = 0.5;
-/// The measured load corrects the planned one over about this many rounds.
-const CORRECTION_ROUNDS: f64 = 6.0;
-/// A hard goal's price aims this far under the bound, so that enforcing it is the exception.
-const HARD_MARGIN: f64 = 0.01;
-/// While enforcement holds the load down, the demand is taken to be at least this far over.
-const HELD_EXCESS: f64 = 0.03;
-/// Enforcing for this many rounds in a row is rationing, and not just smoothing a burst.
-const RATIONING_ROUNDS: u32 = 3;
 /// A surcharge below this moves nothing.
 const NEGLIGIBLE: f64 = 0.005;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct GoalPrice {
+    tuning: &'static PricingTuning,
     goal: Option<Goal>,
     /// The surcharge's integral part (z).
     integral: f64,
@@ -45,6 +35,12 @@ pub(crate) struct Load {
 }
 
 impl GoalPrice {
+    pub(crate) fn new(tuning: &'static PricingTuning) -> Self {
+        let (goal, integral, correction, held_rounds, bound_now, measured, pricing) =
+            Default::default();
+        Self { tuning, goal, integral, correction, held_rounds, bound_now, measured, pricing }
+    }
+
     pub(crate) fn goal(&self) -> Option<Goal> {
         self.goal
     }
@@ -67,31 +63,33 @@ impl GoalPrice {
     pub(crate) fn step(&mut self, round: &PriceRequest, load: Load) -> PriceUpdate {
         self.measured = load.measured;
         let Some(goal) = self.goal else {
-            *self = Self { measured: load.measured, ..Self::default() };
+            *self = Self { measured: load.measured, ..Self::new(self.tuning) };
             return self.pricing;
         };
         self.bound_now = goal.bound + goal.weight * round.slack.0;
-        let bound = self.bound_now * if goal.is_hard() { 1.0 - HARD_MARGIN } else { 1.0 };
+        let bound =
+            self.bound_now * if goal.is_hard() { 1.0 - self.tuning.hard_margin } else { 1.0 };
         let error = self.demand(round, load) - bound;
 
         let relative = if round.reach.0 > 0.0 { error / round.reach } else { -MAX_PRICE };
         let spare = if bound.0 > 0.0 { (error / bound).min(0.0) } else { 0.0 };
-        let unwinding = UNWINDING * spare * (self.integral - 1.0).max(0.0);
-        self.integral = ((self.integral + INTEGRAL * relative + unwinding)
+        let unwinding = self.tuning.unwinding * spare * (self.integral - 1.0).max(0.0);
+        self.integral = ((self.integral + self.tuning.integral * relative + unwinding)
             * round.lift.0.clamp(1.0, 1.2))
         .clamp(0.0, MAX_PRICE);
-        let surcharge = (self.integral + PROPORTIONAL * relative).clamp(0.0, MAX_PRICE);
+        let surcharge = (self.integral + self.tuning.proportional * relative).clamp(0.0, MAX_PRICE);
 
         self.held_rounds = if load.was_held {
-            (self.held_rounds + 1).min(2 * RATIONING_ROUNDS)
+            (self.held_rounds + 1).min(2 * self.tuning.rationing_rounds)
         } else {
             self.held_rounds.saturating_sub(1)
         };
         let state = match surcharge {
-            _ if self.held_rounds >= RATIONING_ROUNDS => GoalState::Rationed,
+            _ if self.held_rounds >= self.tuning.rationing_rounds => GoalState::Rationed,
             ..NEGLIGIBLE => GoalState::Met,
             _ => GoalState::Binding,
         };
+        trace!(%bound, %error, surcharge, ?state, "priced by the demand beyond the bound");
         self.pricing = PriceUpdate {
             state,
             surcharge: Price(surcharge),
@@ -108,9 +106,13 @@ impl GoalPrice {
         let planned = round.planned * (SYMBOL_WIRE_BYTES as f64 / SYMBOL_BYTES as f64);
         let surprise = load.measured - planned - self.correction;
         if !load.was_held || surprise.0 > 0.0 {
-            self.correction += surprise * (1.0 / CORRECTION_ROUNDS);
+            self.correction += surprise * (1.0 / self.tuning.correction_rounds);
         }
-        let least = if load.was_held { self.bound_now * (1.0 + HELD_EXCESS) } else { Rate::ZERO };
+        let least = if load.was_held {
+            self.bound_now * (1.0 + self.tuning.held_excess)
+        } else {
+            Rate::ZERO
+        };
         (planned + self.correction).max(least)
     }
 }

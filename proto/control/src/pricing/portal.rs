@@ -1,5 +1,6 @@
 //! A portal's state machine: the owner of Δc.
 
+use tributary_tuning::{PricingTuning, Tuning};
 use tributary_wire::pricing::{PriceRequest, PriceUpdate};
 use tributary_wire::{Rate, Time};
 
@@ -9,6 +10,7 @@ use super::{Goal, GoalPrice, GoalStatus, Load};
 /// Prices the traffic into its ISPs. Peers see costs scaled to at most 1, so it is told the scale.
 #[derive(Debug)]
 pub struct Portal {
+    tuning: &'static PricingTuning,
     price: GoalPrice,
     allowance: Allowance,
     cost_scale: f64,
@@ -17,22 +19,24 @@ pub struct Portal {
 
 impl Default for Portal {
     fn default() -> Self {
-        Self {
-            price: GoalPrice::default(),
-            allowance: Allowance::default(),
-            cost_scale: 1.0,
-            last_round: None,
-        }
+        Self::with_tuning(Tuning::DEFAULT)
     }
 }
 
 impl Portal {
+    /// A portal with no goal, and with these constants.
+    #[doc(hidden)]
+    pub fn with_tuning(Tuning { pricing: tuning, .. }: &'static Tuning) -> Self {
+        let (price, allowance) = (GoalPrice::new(tuning), Allowance::new(tuning));
+        Self { tuning, price, allowance, cost_scale: 1.0, last_round: None }
+    }
+
     /// Sets the goal for the sum of cost times rate, where placements' costs were divided by
     /// `cost_scale`, which is above 0.
     pub fn set_goal(&mut self, goal: Option<Goal>, cost_scale: f64) {
         let scaled = goal.map(|goal| goal.scaled(1.0 / cost_scale));
         if scaled != self.price.goal() {
-            self.allowance = Allowance::default();
+            self.allowance = Allowance::new(self.tuning);
         }
         self.price.set_goal(scaled);
         self.cost_scale = cost_scale;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::PricingTuning;
 use tributary_wire::pricing::{IspId, MAX_PRICE, NO_GOALS, NetworkLocation, Prices};
 use tributary_wire::{Price, Rate, Time, TokenBucket};
 
@@ -9,11 +10,10 @@ use crate::SYMBOL_WIRE_BYTES;
 
 /// Prices that are not renewed hold this long, and then the defaults return.
 const PRICES_SECONDS: f64 = 10.0;
-/// An allowance can be saved up for this long.
-const SAVING_SECONDS: f64 = 2.0;
 
 #[derive(Debug)]
 pub(crate) struct PriceTable {
+    tuning: &'static PricingTuning,
     pub(crate) prices: Prices,
     /// When the prices came, while they hold.
     heard: Option<Time>,
@@ -36,9 +36,10 @@ pub(crate) struct Meter {
 }
 
 impl PriceTable {
-    pub(crate) fn new(now: Time) -> Self {
+    pub(crate) fn new(now: Time, tuning: &'static PricingTuning) -> Self {
         let meter = Meter { since: now, ..Meter::default() };
         Self {
+            tuning,
             prices: NO_GOALS,
             heard: None,
             placement: None,
@@ -80,7 +81,7 @@ impl PriceTable {
         let bytes = self.cost_bucket.level(
             now,
             allowance.bytes_in(1.0),
-            allowance.bytes_in(SAVING_SECONDS),
+            allowance.bytes_in(self.tuning.allowance_seconds),
         );
         Some(bytes / SYMBOL_WIRE_BYTES as f64)
     }

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::EstimatorTuning;
 use tributary_wire::push::ParentStats;
 use tributary_wire::{PeerId, Rate, Time};
 
@@ -12,8 +13,9 @@ use crate::links::delay::{DelayFilter, seconds_between};
 const REMEMBERED_SECONDS: f64 = 600.0;
 const MAX_PARENTS: usize = 256;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct ParentMeters {
+    tuning: &'static EstimatorTuning,
     parents: BTreeMap<PeerId, Parent>,
     since: Time,
 }
@@ -30,6 +32,11 @@ struct Parent {
 }
 
 impl ParentMeters {
+    pub(super) fn new(tuning: &'static EstimatorTuning) -> Self {
+        let (parents, since) = Default::default();
+        Self { tuning, parents, since }
+    }
+
     pub(super) fn note(
         &mut self,
         now: Time,
@@ -42,7 +49,7 @@ impl ParentMeters {
             oldest.map(|(&peer, _)| peer).and_then(|peer| self.parents.remove(&peer));
         }
         let delay = now.stamp().wrapping_sub(stamp);
-        let filter = DelayFilter::new(delay, 0.0);
+        let filter = DelayFilter::new(delay, 0.0, self.tuning);
         let fresh = Parent { number, filter, least_delay: None, bytes: 0, reported: now };
         let parent = self.parents.entry(peer).or_insert(fresh);
         let least = parent.least_delay.filter(|&least| seconds_between(least, delay) > 0.0);
@@ -77,12 +84,14 @@ impl ParentMeters {
 
 #[cfg(test)]
 mod tests {
+    use tributary_tuning::Tuning;
+
     use super::*;
 
     #[test]
     fn a_queue_shows_whatever_the_senders_clock_says_and_a_single_late_symbol_does_not() {
         for offset in [0, 7_000_000, u32::MAX - 300_000] {
-            let mut meters = ParentMeters::default();
+            let mut meters = ParentMeters::new(&Tuning::DEFAULT.estimator);
             let mut queue_after = |from_ms: u64, delays_ms: [u64; 2]| {
                 for (sent, delay) in (from_ms..).zip(delays_ms) {
                     let stamp = Time(sent * 1000).stamp().wrapping_add(offset);

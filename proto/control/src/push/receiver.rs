@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use tributary_tuning::{PushTuning, Tuning};
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::pricing::IspId;
 use tributary_wire::push::{JoinPush, Progress, PushCoordinator, SendProgress};
@@ -20,22 +21,8 @@ use crate::uplink::Service;
 use crate::{BlockRef, DatagramSink, LinkId, SYMBOL_WIRE_BYTES, TreePacket};
 
 const MAX_TITLES: usize = 64;
-/// Links and news are looked after this often on trees, and reports sent this often off them.
-const TICK_SECONDS: f64 = 0.1;
-const IDLE_SECONDS: f64 = 1.0;
-/// A coordinator that has said nothing for this many periods has no more to send.
-const SILENT_PERIODS: f64 = 5.0;
-/// Nor is it believed after this long in which nothing came, though there was room.
-const DRY_SECONDS: f64 = 3.0;
 /// A block is not given up within this many ticks of a symbol of it or of an older one.
 const ARRIVING_TICKS: usize = 3;
-/// A viewer that no premiere has taken up in this time plays alone, and a host that wants nothing
-/// stays this long for others' sake.
-const PATIENCE_SECONDS: f64 = 4.0;
-/// Off the trees the tracker is asked again this often, since the coordinator may have restarted or gone.
-const JOIN_PUSH_SECONDS: f64 = 5.0;
-/// A viewer starts a premiere by taking its uplink to carry this many copies of the title.
-const PREMIERE_COPIES: f64 = 1.3;
 
 /// What a host still needs of a title.
 #[derive(Debug, Default)]
@@ -57,6 +44,7 @@ pub(crate) struct ExpectedRange {
 
 #[derive(Debug)]
 pub(crate) struct PushReceiver {
+    tuning: &'static Tuning,
     me: (PeerId, NodeKind),
     sessions: BTreeMap<TitleId, PushSession>,
     next_tick: Time,
@@ -64,6 +52,7 @@ pub(crate) struct PushReceiver {
 
 #[derive(Debug)]
 struct PushSession {
+    tuning: &'static PushTuning,
     head: TitleInfo,
     is_playing: bool,
     share: f64,
@@ -99,9 +88,9 @@ struct Told {
 }
 
 impl PushReceiver {
-    pub(crate) fn new(me: PeerId, kind: NodeKind) -> Self {
+    pub(crate) fn new(me: PeerId, kind: NodeKind, tuning: &'static Tuning) -> Self {
         let (sessions, next_tick) = Default::default();
-        Self { me: (me, kind), sessions, next_tick }
+        Self { tuning, me: (me, kind), sessions, next_tick }
     }
 
     /// Offers to take a title over trees, and to keep this share of it.
@@ -110,14 +99,15 @@ impl PushReceiver {
         if let Some(session) = self.sessions.get_mut(&title) {
             (session.needed, session.share) = (now, share);
         } else if self.sessions.len() < MAX_TITLES {
-            let (coordinator, parents, watermark, expiries, promised_from, told) =
-                Default::default();
+            let parents = ParentMeters::new(&self.tuning.estimator);
+            let (coordinator, watermark, expiries, promised_from, told) = Default::default();
             let relay = Relay::new(self.me, title, priority(is_playing));
             // A helper is told of its coordinator together with the title.
             let is_led = self.me.1 != NodeKind::Viewer;
             let (next_join_push, fed, needed) =
-                (now.plus_seconds(JOIN_PUSH_SECONDS * f64::from(is_led)), now, now);
+                (now.plus_seconds(self.tuning.push.rejoin_seconds * f64::from(is_led)), now, now);
             let session = PushSession {
+                tuning: &self.tuning.push,
                 head,
                 is_playing,
                 share,
@@ -147,13 +137,14 @@ impl PushReceiver {
     ) {
         if let Some(session) = self.sessions.get_mut(&title) {
             (session.coordinator, session.told) = (Some(origin), None);
-            (session.next_join_push, self.next_tick) = (now.plus_seconds(JOIN_PUSH_SECONDS), now);
+            (session.next_join_push, self.next_tick) =
+                (now.plus_seconds(self.tuning.push.rejoin_seconds), now);
         }
     }
 
     /// A link has been made or this host has been placed, which a plan may have been waiting for.
     pub(crate) fn look_soon(&mut self, now: Time) {
-        self.next_tick = self.next_tick.min(now.plus_seconds(TICK_SECONDS / 20.0));
+        self.next_tick = self.next_tick.min(now.plus_seconds(self.tuning.push.tick_seconds / 20.0));
     }
 
     pub(crate) fn handle_message(
@@ -230,14 +221,18 @@ impl PushReceiver {
         }
         let is_busy =
             self.sessions.values().any(|it| it.told.is_none() || it.watermark(now).is_some());
-        self.next_tick = now.plus_seconds(if is_busy { TICK_SECONDS } else { IDLE_SECONDS / 2.0 });
+        self.next_tick = now.plus_seconds(if is_busy {
+            self.tuning.push.tick_seconds
+        } else {
+            self.tuning.push.idle_seconds / 2.0
+        });
         let expected = self.sessions.values().filter_map(PushSession::expected).reduce(Rate::max);
         let uplink = cx.uploader.budget(now, Service::Push, expected);
         self.sessions.retain(|_, session| {
             let wanted_ranges = wanted_ranges(cx.links, &session.head, session.is_playing);
             session.tend(now, &wanted_ranges);
             session.report(cx, (isp, uplink), wanted_ranges, self.me.1);
-            now.seconds_since(session.needed) < PATIENCE_SECONDS
+            now.seconds_since(session.needed) < self.tuning.push.patience_seconds
         });
     }
 
@@ -249,19 +244,21 @@ impl PushReceiver {
 impl PushSession {
     /// In a premiere, what the uplink is taken to carry until it shows otherwise.
     fn expected(&self) -> Option<Rate> {
-        let copies = PREMIERE_COPIES * SYMBOL_WIRE_BYTES as f64 / SYMBOL_BYTES as f64;
+        let copies = self.tuning.premiere_copies * SYMBOL_WIRE_BYTES as f64 / SYMBOL_BYTES as f64;
         self.head.rate().filter(|_| self.is_playing).map(|rate| rate * copies)
     }
 
     fn watermark(&self, now: Time) -> Option<SendProgress> {
         let (watermark, heard) = self.watermark?;
-        let patience = SILENT_PERIODS * period(watermark) + f64::from(watermark.lag_ms) / 1e3;
+        let patience =
+            self.tuning.coordinator_silence * period(watermark) + f64::from(watermark.lag_ms) / 1e3;
         (now.seconds_since(heard) < patience).then_some(watermark)
     }
 
     fn promise(&self, now: Time) -> Option<ExpectedRange> {
-        let watermark =
-            self.watermark(now).filter(|_| now.seconds_since(self.fed) < DRY_SECONDS)?;
+        let watermark = self
+            .watermark(now)
+            .filter(|_| now.seconds_since(self.fed) < self.tuning.dry_seconds)?;
         let expired = self.expiries.iter().take_while(|expiry| expiry.0 <= now).last();
         let expired = expired.map_or(self.promised_from, |expiry| expiry.1);
         let arriving = self.arriving.into_iter().fold(expired, u32::min);
@@ -276,7 +273,7 @@ impl PushSession {
         while let Some((_, from)) = self.expiries.pop_front_if(|expiry| expiry.0 <= now) {
             self.promised_from = from;
         }
-        let lag = (f64::from(watermark.lag_ms) / 1e3).min(DRY_SECONDS);
+        let lag = (f64::from(watermark.lag_ms) / 1e3).min(self.tuning.dry_seconds);
         if self.expiries.back().is_none_or(|last| last.1 < watermark.next)
             && self.expiries.len() < 256
         {
@@ -288,7 +285,8 @@ impl PushSession {
     fn tend(&mut self, now: Time, wanted_ranges: &WantedRanges) {
         if now >= self.next_shift {
             self.arriving.rotate_right(1);
-            (self.arriving[0], self.next_shift) = (u32::MAX, now.plus_seconds(0.9 * TICK_SECONDS));
+            (self.arriving[0], self.next_shift) =
+                (u32::MAX, now.plus_seconds(0.9 * self.tuning.tick_seconds));
         }
         let watermark = self.watermark(now);
         if watermark.is_some() || !self.is_playing && !wanted_ranges.wanted.is_empty() {
@@ -309,7 +307,7 @@ impl PushSession {
     ) {
         let (now, title, watermark) = (cx.now, self.head.id(), self.watermark(cx.now));
         if watermark.is_none() && !wanted.is_empty() && now >= self.next_join_push {
-            self.next_join_push = now.plus_seconds(JOIN_PUSH_SECONDS);
+            self.next_join_push = now.plus_seconds(self.tuning.rejoin_seconds);
             let coordinator = self
                 .coordinator
                 .as_ref()
@@ -332,7 +330,9 @@ impl PushSession {
                     && 2 * told.limit.saturating_sub(watermark.next)
                         < limit - watermark.next.min(limit)
             });
-            now.seconds_since(told.at) > watermark.map_or(IDLE_SECONDS, period) - TICK_SECONDS / 2.0
+            now.seconds_since(told.at)
+                > watermark.map_or(self.tuning.idle_seconds, period)
+                    - self.tuning.tick_seconds / 2.0
                 || ready.is_some() && ready != told.ready
                 || (isp, news.wants_any) != (told.isp, told.wants_any)
                 || is_cramped
@@ -353,7 +353,7 @@ impl PushSession {
                 uplink,
                 backlog: backlog as u32,
                 ready,
-                unreached: watermark.map_or(Vec::new(), |_| self.relay.unreached(now)),
+                unreached: watermark.map_or(Vec::new(), |_| self.relay.unreached(cx)),
                 accused: self.parents.iter().filter(is_accused).map(|parent| parent.1).collect(),
                 feeds: self.parents.take(now),
             };

@@ -12,13 +12,7 @@ use crate::trees::TreeContext;
 use crate::uplink::Priority;
 use crate::{BlockRef, DatagramSink};
 
-/// A plan holds this long after its last symbol, once there is a newer one.
-const DRAIN_SECONDS: f64 = 3.0;
 const MAX_PLANS: usize = 6;
-/// The host with the lower key dials. After this long the other tries too.
-const BOTH_DIAL_SECONDS: f64 = 0.5;
-/// A host that there is still no link to after this is reported.
-const UNREACHED_SECONDS: f64 = 2.0;
 /// Stripes whose block cannot be read are given up after this, or beyond this many.
 const UNREAD_SECONDS: f64 = 2.0;
 const MAX_STRIPES: usize = 4096;
@@ -71,14 +65,16 @@ impl Relay {
     pub(super) fn connect(&mut self, cx: &mut TreeContext) -> Option<u32> {
         let (now, (me, kind)) = (cx.now, self.me);
         let newest = self.plans.back()?.flow;
-        self.plans.retain(|it| it.flow == newest || now.seconds_since(it.used) < DRAIN_SECONDS);
+        self.plans.retain(|it| {
+            it.flow == newest || now.seconds_since(it.used) < cx.tuning.push.drain_seconds
+        });
         let before = std::mem::take(&mut self.unlinked);
         for plan in &self.plans {
             for (&number, contact) in &plan.hosts {
                 let since = before.get(&number).copied().unwrap_or(now);
                 let is_my_turn = contact.kind == NodeKind::Origin
                     || me < contact.peer
-                    || now.seconds_since(since) > BOTH_DIAL_SECONDS;
+                    || now.seconds_since(since) > cx.tuning.push.both_dial_seconds;
                 let dials = plan.flow == newest && kind != NodeKind::Origin && is_my_turn;
                 if cx.pin(contact, dials).is_none() && plan.flow == newest {
                     self.unlinked.insert(number, since);
@@ -88,9 +84,11 @@ impl Relay {
         self.unlinked.is_empty().then_some(newest)
     }
 
-    pub(super) fn unreached(&self, now: Time) -> Vec<u32> {
-        let overdue =
-            self.unlinked.iter().filter(|it| now.seconds_since(*it.1) > UNREACHED_SECONDS);
+    pub(super) fn unreached(&self, cx: &TreeContext) -> Vec<u32> {
+        let overdue = self
+            .unlinked
+            .iter()
+            .filter(|it| cx.now.seconds_since(*it.1) > cx.tuning.push.unreached_seconds);
         overdue.map(|it| *it.0).collect()
     }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use tracing::trace;
 use tributary_transport::{Address, CloseCode, CloseReason, LinkState};
+use tributary_tuning::LinksTuning;
 use tributary_wire::nat::{PeerCandidates, PunchRequest};
 use tributary_wire::tracker::{Contact, ToTracker};
 use tributary_wire::{Hash, NodeKind, PeerId, Time};
@@ -17,11 +18,6 @@ use tributary_wire::{Hash, NodeKind, PeerId, Time};
 use super::{SessionEvent, SessionOutbox};
 use crate::LinkId;
 
-/// The best address's head start, unless the tracker's round trip is longer. A punch that was
-/// not needed costs a few small packets.
-const HEAD_START_SECONDS: f64 = 0.04;
-/// How long after asking the tracker its addresses and the punches are waited for.
-const PUNCH_PATIENCE_SECONDS: f64 = 1.5;
 /// Handshakes that one dial may start.
 const MAX_ATTEMPTS: usize = 12;
 /// Peers for which the driver may name addresses.
@@ -29,6 +25,7 @@ const MAX_NAMED_PEERS: usize = 1024;
 
 #[derive(Debug)]
 pub(crate) struct Dials {
+    tuning: &'static LinksTuning,
     dials: BTreeMap<PeerId, Dial>,
     /// Addresses that the driver knows, which go ahead of those that the tracker names.
     named: BTreeMap<PeerId, Vec<Address>>,
@@ -78,8 +75,8 @@ impl Dial {
 }
 
 impl Dials {
-    pub(super) fn new(secret: Hash) -> Self {
-        Self { dials: BTreeMap::new(), named: BTreeMap::new(), secret }
+    pub(super) fn new(secret: Hash, tuning: &'static LinksTuning) -> Self {
+        Self { tuning, dials: BTreeMap::new(), named: BTreeMap::new(), secret }
     }
 
     pub(crate) fn name(&mut self, peer: PeerId, addresses: Vec<Address>) {
@@ -110,7 +107,7 @@ impl Dials {
             let named = self.named.get(&peer).into_iter().flatten().cloned();
             let mut addresses = named.chain(addresses.into_iter().map(Address::Udp));
             let best = addresses.next().map(|best| (best.clone(), Some(out.dial(best, peer))));
-            let head_start = HEAD_START_SECONDS.max(tracker_round_trip.as_secs_f64());
+            let head_start = self.tuning.head_start_seconds.max(tracker_round_trip.as_secs_f64());
             Dial {
                 kind,
                 token: u64::from_le_bytes(self.secret.0.as_chunks().0[0]),
@@ -132,7 +129,7 @@ impl Dials {
             match dial.stage {
                 // The answer may yet prove to be another node's.
                 Stage::HeadStart(until) if until <= now && dial.is_answered(links) => {
-                    dial.stage = Stage::HeadStart(now.plus_seconds(HEAD_START_SECONDS));
+                    dial.stage = Stage::HeadStart(now.plus_seconds(self.tuning.head_start_seconds));
                 }
                 Stage::HeadStart(until) if until <= now => {
                     trace!(?peer, "its best address is silent: trying the others, and a punch");
@@ -142,7 +139,7 @@ impl Dials {
                             tracker,
                             &ToTracker::from(PunchRequest { peer, token: dial.token }),
                         );
-                        Stage::Punching(now.plus_seconds(PUNCH_PATIENCE_SECONDS))
+                        Stage::Punching(now.plus_seconds(self.tuning.punch_patience_seconds))
                     });
                 }
                 Stage::Punching(until) if until <= now => dial.stage = Stage::Last,

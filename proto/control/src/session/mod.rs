@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tributary_transport::{Address, CloseReason, LinkCommand, LinkEvent, LinkState};
+use tributary_tuning::Tuning;
 use tributary_wire::nat::{HostCandidates, MAX_OWN_ADDRESSES, Punch};
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::tracker::{Contact, FromTracker, ToTracker};
@@ -41,6 +42,8 @@ pub struct SessionConfig {
     pub own_addresses: Vec<SocketAddr>,
     /// Fixes every choice that it makes. Others must not be able to guess it.
     pub seed: [u8; 32],
+    /// The constants of all of the node's parts.
+    pub tuning: &'static Tuning,
 }
 
 /// What the trackers' names stand for now.
@@ -105,7 +108,7 @@ impl Session {
         Self {
             tracker: TrackerSession::new(now, &config, kind),
             admission: Admission::new(config.id),
-            dials: Dials::new(config.secret("punch tokens")),
+            dials: Dials::new(config.secret("punch tokens"), &config.tuning.links),
             own_addresses: config.own_addresses,
         }
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tracing::trace;
 use tributary_transport::{Address, CloseCode, CloseReason, LinkState};
+use tributary_tuning::LinksTuning;
 use tributary_wire::tracker::{FromTracker, Join, Revoked, ToTracker, Welcome};
 use tributary_wire::{Frame, Message, NodeKind, PeerCertificate, PeerId, Signed, Ticket, Time};
 
@@ -14,11 +15,6 @@ use crate::{LinkId, Output};
 
 /// The head start of each of the tracker's addresses on the next (RFC 8305).
 const STAGGER_SECONDS: f64 = 0.25;
-/// The pause between rounds of dials doubles from this. A random part of it is taken, so that a
-/// restarted tracker is not met by everybody at once.
-const FIRST_PAUSE_SECONDS: f64 = 0.5;
-/// It stops doubling here, which bounds how long a restarted tracker goes unused.
-const LAST_PAUSE_SECONDS: f64 = 4.0;
 /// A session that ends sooner than this does not start the pauses afresh.
 const SETTLED_SECONDS: f64 = 10.0;
 /// Where there is another tracker, one that sends nothing for this long after a question is left.
@@ -71,6 +67,7 @@ impl SessionCredentials {
 
 #[derive(Debug)]
 pub(super) struct TrackerSession {
+    tuning: &'static LinksTuning,
     ticket: Ticket,
     join: Join,
     trackers: Trackers,
@@ -113,6 +110,7 @@ impl TrackerSession {
     pub(super) fn new(now: Time, config: &SessionConfig, kind: NodeKind) -> Self {
         let (ticket, advertised) = (config.ticket.clone(), config.advertised.clone());
         Self {
+            tuning: &config.tuning.links,
             join: Join { role: ticket.role, secret: ticket.secret, kind, advertised },
             trackers: Trackers::default(),
             rng: fastrand::Rng::with_seed(config.seed_for("trackers")),
@@ -120,7 +118,7 @@ impl TrackerSession {
             round_trip: Duration::ZERO,
             state: State::Pausing(now),
             credentials: None,
-            pause_seconds: FIRST_PAUSE_SECONDS,
+            pause_seconds: config.tuning.links.first_rejoin_seconds,
             complained: None,
             ticket,
         }
@@ -273,7 +271,7 @@ impl TrackerSession {
         }
         let joined = if let State::Joined { since, .. } = self.state { Some(since) } else { None };
         if joined.is_some_and(|since| now.seconds_since(since) > SETTLED_SECONDS) {
-            self.pause_seconds = FIRST_PAUSE_SECONDS;
+            self.pause_seconds = self.tuning.first_rejoin_seconds;
         }
         self.trackers.avoid(&self.name);
         // A session that falls silent, as over a sleep, says nothing of the network now.
@@ -318,7 +316,7 @@ impl TrackerSession {
         let (tracker, pause) = (self.name(), self.pause_seconds * self.rng.f64());
         trace!(tracker, %reason, "no session: trying again in {pause:.2} s");
         self.state = State::Pausing(now.plus_seconds(pause));
-        self.pause_seconds = (self.pause_seconds * 2.0).min(LAST_PAUSE_SECONDS);
+        self.pause_seconds = (self.pause_seconds * 2.0).min(self.tuning.last_rejoin_seconds);
         match reason {
             CloseReason::Told(CloseCode::NotAdmitted, words) if self.credentials.is_none() => {
                 out.event(SessionEvent::Refused(Refused::Ticket(tracker, words)))

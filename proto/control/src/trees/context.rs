@@ -1,6 +1,7 @@
 //! What the machines that use trees act through: the node's links, its uplink and its outbox.
 
 use bytes::Bytes;
+use tributary_tuning::{LinksTuning, Tuning};
 use tributary_wire::tracker::Contact;
 use tributary_wire::{Rate, Time, TreeHeader};
 
@@ -13,11 +14,10 @@ use crate::{Action, LinkId, TreePacket};
 const WANTS_FEEDBACK: u8 = 0x80;
 /// A small control packet and its acknowledgement.
 const CONTROL_BYTES: f64 = 140.0;
-/// The share of an uplink that each kind of regular message may take.
-const CONTROL_SHARE: f64 = 0.025;
 
 /// What a machine that uses trees acts through, at one moment.
 pub(crate) struct TreeContext<'a> {
+    pub(crate) tuning: &'static Tuning,
     pub(crate) now: Time,
     pub(crate) links: &'a mut LinkTable,
     pub(crate) uploader: &'a mut Uploader,
@@ -63,7 +63,7 @@ impl TreeContext<'_> {
 }
 
 /// How often a message can go to each of `links` without weighing on `uplink`.
-pub(crate) fn control_period(links: usize, uplink: Option<Rate>) -> f64 {
-    let bytes_per_second = uplink.map_or(f64::INFINITY, |rate| rate.bytes_in(CONTROL_SHARE));
+pub(crate) fn control_period(links: usize, uplink: Option<Rate>, tuning: &LinksTuning) -> f64 {
+    let bytes_per_second = uplink.map_or(f64::INFINITY, |rate| rate.bytes_in(tuning.control_share));
     (links as f64 * CONTROL_BYTES / bytes_per_second.max(1.0)).clamp(0.1, 0.4)
 }

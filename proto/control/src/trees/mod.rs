@@ -4,6 +4,7 @@
 mod context;
 
 use bytes::Bytes;
+use tributary_tuning::Tuning;
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::pricing::IspId;
 use tributary_wire::tracker::FromTracker;
@@ -23,8 +24,16 @@ pub(crate) struct Trees {
 }
 
 impl Trees {
-    pub(crate) fn new(me: PeerId, kind: NodeKind, relay_worth: Rate) -> Self {
-        Self { live: Live::new(me, kind, relay_worth), push_receiver: PushReceiver::new(me, kind) }
+    pub(crate) fn new(
+        me: PeerId,
+        kind: NodeKind,
+        relay_worth: Rate,
+        tuning: &'static Tuning,
+    ) -> Self {
+        Self {
+            live: Live::new(me, kind, relay_worth, &tuning.live),
+            push_receiver: PushReceiver::new(me, kind, tuning),
+        }
     }
 
     pub(crate) fn handle_connected(&mut self, now: Time, peer: PeerId) {

@@ -4,30 +4,11 @@
 
 use std::collections::VecDeque;
 
+use tributary_tuning::UplinkTuning;
 use tributary_wire::{Rate, Time};
 
 use super::{Priority, SYMBOL_WIRE_BYTES};
 
-/// A service's use of the uplink is averaged over this long.
-const USE_SECONDS: f64 = 1.5;
-/// Until a queue has shown its limit, an uplink is taken to carry this multiple of what it has
-/// delivered. An estimate grows only while there is more to send, so somebody has to ask for more.
-const OPTIMISM: f64 = 1.5;
-/// The least that such an uplink offers to live streams. More would flood the slowest.
-const FIRST_LIVE_RATE: Rate = Rate(200e3);
-/// The same for titles. The origin pays for every moment of a slower start, and a viewer's buffer
-/// hides the brief queue of a wrong guess.
-const FIRST_PLAYBACK_RATE: Rate = Rate(1e6);
-/// The same for pushes, which have no deadlines to miss.
-const FIRST_PUSH_RATE: Rate = Rate(4e6);
-/// Bursts of live packets come and go. A backlog that stands for this long is overload...
-const STANDING_SECONDS: f64 = 0.4;
-/// ...and is worked off in this time, by offering less.
-const DRAIN_SECONDS: f64 = 1.0;
-/// An uplink's brief dips are not worth a new plan, so a push's budget falls over this time.
-const FALLING_SECONDS: f64 = 0.8;
-/// What latecomers and repairs may take of an uplink that a title's trees have filled.
-pub(crate) const GRANTS_SHARE: f64 = 0.2;
 /// What grants that cannot be sent may save up of that.
 const MAX_OWED_BYTES: f64 = 64.0 * SYMBOL_WIRE_BYTES as f64;
 
@@ -50,8 +31,9 @@ pub(super) struct Capacity {
     pub(super) unproven: Option<Rate>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Allocator {
+    tuning: &'static UplinkTuning,
     live: Usage,
     premieres: Usage,
     /// Grants that went first while a push waited.
@@ -69,36 +51,46 @@ pub(super) struct Allocator {
 struct Usage(f64, Time);
 
 impl Usage {
-    fn rate(&self, now: Time) -> Rate {
-        Rate::of(self.faded(now), USE_SECONDS)
+    fn rate(&self, now: Time, tuning: &UplinkTuning) -> Rate {
+        Rate::of(self.faded(now, tuning), tuning.use_seconds)
     }
 
-    fn add(&mut self, now: Time, bytes: usize) {
-        *self = Self(self.faded(now) + bytes as f64, now);
+    fn add(&mut self, now: Time, bytes: usize, tuning: &UplinkTuning) {
+        *self = Self(self.faded(now, tuning) + bytes as f64, now);
     }
 
-    fn faded(&self, now: Time) -> f64 {
-        if self.0 < 1.0 { 0.0 } else { self.0 * (-now.seconds_since(self.1) / USE_SECONDS).exp() }
+    fn faded(&self, now: Time, tuning: &UplinkTuning) -> f64 {
+        if self.0 < 1.0 {
+            0.0
+        } else {
+            self.0 * (-now.seconds_since(self.1) / tuning.use_seconds).exp()
+        }
     }
 }
 
 impl Service {
     /// What an uplink is taken to carry for this service before it has shown anything.
-    pub(crate) fn first_guess(self) -> Rate {
+    pub(crate) fn first_guess(self, tuning: &UplinkTuning) -> Rate {
         match self {
-            Self::Live => FIRST_LIVE_RATE,
-            Self::OnDemand => FIRST_PLAYBACK_RATE,
-            Self::Push => FIRST_PUSH_RATE,
+            Self::Live => tuning.first_live_rate,
+            Self::OnDemand => tuning.first_playback_rate,
+            Self::Push => tuning.first_push_rate,
         }
     }
 }
 
 /// What to plan on for a resource that has never been full.
-pub(crate) fn guess_capacity(delivered: Rate, least: Rate) -> Rate {
-    (delivered * OPTIMISM).max(least)
+pub(crate) fn guess_capacity(delivered: Rate, least: Rate, tuning: &UplinkTuning) -> Rate {
+    (delivered * tuning.optimism).max(least)
 }
 
 impl Allocator {
+    pub(super) fn new(tuning: &'static UplinkTuning) -> Self {
+        let (live, premieres, displacing, owed_to_grants, live_backlogs, push_peak) =
+            Default::default();
+        Self { tuning, live, premieres, displacing, owed_to_grants, live_backlogs, push_peak }
+    }
+
     /// What a service may promise its neighbours. `expected` is what it has reason to believe that
     /// an unproven uplink carries.
     pub(super) fn budget(
@@ -111,23 +103,29 @@ impl Allocator {
         let whole = capacity.unproven.map_or(capacity.spare, |delivered| match expected {
             Some(expected) if service == Service::Live => {
                 // A newcomer's handshakes would leave nothing of its first guess.
-                guess_capacity(delivered, service.first_guess()).min(capacity.spare).max(expected)
+                guess_capacity(delivered, service.first_guess(self.tuning), self.tuning)
+                    .min(capacity.spare)
+                    .max(expected)
             }
-            _ => guess_capacity(delivered, expected.unwrap_or(service.first_guess())),
+            _ => guess_capacity(
+                delivered,
+                expected.unwrap_or(service.first_guess(self.tuning)),
+                self.tuning,
+            ),
         });
-        let after_live = (whole - self.live.rate(now)).max(Rate::ZERO);
+        let after_live = (whole - self.live.rate(now, self.tuning)).max(Rate::ZERO);
         match service {
             Service::Live => {
                 let standing = self.live_backlogs.front().map_or(0, |lowest| lowest.1);
-                (whole - Rate::of(standing as f64, DRAIN_SECONDS)).max(whole * 0.5)
+                (whole - Rate::of(standing as f64, self.tuning.drain_seconds)).max(whole * 0.5)
             }
-            Service::OnDemand => {
-                (after_live - self.premieres.rate(now)).max(after_live * GRANTS_SHARE)
-            }
+            Service::OnDemand => (after_live - self.premieres.rate(now, self.tuning))
+                .max(after_live * self.tuning.grants_share),
             Service::Push if capacity.unproven.is_some() => after_live,
             Service::Push => {
-                let left = (after_live - self.displacing.rate(now)).max(Rate::ZERO);
-                let kept = (-now.seconds_since(self.push_peak.1) / FALLING_SECONDS).exp();
+                let left = (after_live - self.displacing.rate(now, self.tuning)).max(Rate::ZERO);
+                let kept =
+                    (-now.seconds_since(self.push_peak.1) / self.tuning.falling_seconds).exp();
                 left + (self.push_peak.0 - left).max(Rate::ZERO) * kept
             }
         }
@@ -139,7 +137,7 @@ impl Allocator {
         self.live_backlogs.push_back((now, live_backlog));
         while self
             .live_backlogs
-            .pop_front_if(|low| now.seconds_since(low.0) > STANDING_SECONDS)
+            .pop_front_if(|low| now.seconds_since(low.0) > self.tuning.standing_seconds)
             .is_some()
         {}
         let budget = || self.budget(now, capacity, Service::Push, None);
@@ -149,12 +147,12 @@ impl Allocator {
     /// Charges tree packets to their service.
     pub(super) fn note_relayed(&mut self, now: Time, priority: Priority, bytes: usize) {
         match priority {
-            Priority::Live | Priority::CatchUp => self.live.add(now, bytes),
-            Priority::Premiere => self.premieres.add(now, bytes),
+            Priority::Live | Priority::CatchUp => self.live.add(now, bytes, self.tuning),
+            Priority::Premiere => self.premieres.add(now, bytes, self.tuning),
             Priority::Push => {}
         }
         if priority != Priority::Live {
-            let earned = bytes as f64 * GRANTS_SHARE / (1.0 - GRANTS_SHARE);
+            let earned = bytes as f64 * self.tuning.grants_share / (1.0 - self.tuning.grants_share);
             self.owed_to_grants = (self.owed_to_grants + earned).min(MAX_OWED_BYTES);
         }
     }
@@ -163,13 +161,15 @@ impl Allocator {
     pub(super) fn note_granted(&mut self, now: Time, bytes: usize, is_push_waiting: bool) {
         self.owed_to_grants = (self.owed_to_grants - bytes as f64).max(0.0);
         if is_push_waiting {
-            self.displacing.add(now, bytes);
+            self.displacing.add(now, bytes, self.tuning);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use tributary_tuning::Tuning;
+
     use super::*;
 
     const PROVEN: Capacity = Capacity { spare: Rate(8e6), unproven: None };
@@ -180,7 +180,7 @@ mod tests {
         backlog: usize,
         send: impl Fn(&mut Allocator, Time),
     ) -> [f64; 3] {
-        let mut allocator = Allocator::default();
+        let mut allocator = Allocator::new(&Tuning::DEFAULT.uplink);
         for now in (1..=1000).map(|step| Time(step * 10_000)) {
             send(&mut allocator, now);
             allocator.observe(now, capacity, backlog);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use tributary_tuning::UplinkTuning;
 use tributary_wire::peer::{Class, Grant};
 use tributary_wire::{MAX_BLOCK_SYMBOLS, Rate, SYMBOL_BYTES, SYMBOL_IDS, Time, TokenBucket};
 
@@ -14,15 +15,6 @@ const MAX_GRANTS: usize = 1024;
 /// A grant passes an older one only if it is this much more pressing. Receivers count on that
 /// to tell which grants are over.
 pub(crate) const OVERTAKE_SECONDS: f64 = 0.1;
-/// How much of its unused rate a link may catch up on.
-const CREDIT_SECONDS: f64 = 0.5;
-/// The law takes about this long to give a new viewer its rate, just when its buffer is emptiest.
-/// Until then it counts as within its rate, and its deadlines speak for it.
-const WELCOME_SECONDS: f64 = 3.0;
-/// A slow link that took more of its rate at once would then be silent for long enough to seem dead.
-const MOST_BURST_SECONDS: f64 = 0.06;
-/// A download gets a turn at least this often, since playlists and subtitles are downloads too.
-const BULK_PATIENCE_SECONDS: f64 = 0.25;
 /// Pages go on the control stream, past the pacer, so a link gets only this many blocks' entries
 /// a second, and may save up a few seconds of that.
 const ENTRIES_PER_SECOND: f64 = 1024.0;
@@ -32,6 +24,7 @@ const SYMBOLS_PER_ENTRY: f64 = 128.0;
 
 #[derive(Debug)]
 pub(super) struct GrantQueue {
+    tuning: &'static UplinkTuning,
     grants: VecDeque<Queued>,
     /// The newest grant, until a `Drained` has covered it.
     newest: Option<u32>,
@@ -65,8 +58,9 @@ pub(super) struct Rank {
 }
 
 impl GrantQueue {
-    pub(super) fn new(now: Time) -> Self {
+    pub(super) fn new(now: Time, tuning: &'static UplinkTuning) -> Self {
         Self {
+            tuning,
             grants: VecDeque::new(),
             newest: None,
             rate: 0.0,
@@ -134,10 +128,10 @@ impl GrantQueue {
     pub(super) fn rank(&self, now: Time) -> Option<Rank> {
         let first = self.grants.front()?;
         let has_waited = first.class == Class::Bulk
-            && now.seconds_since(self.last_served) > BULK_PATIENCE_SECONDS;
+            && now.seconds_since(self.last_served) > self.tuning.bulk_patience_seconds;
         let class = if has_waited { Class::Playback } else { first.class };
-        let is_welcomed =
-            class == Class::Playback && now.seconds_since(self.newcomer.1) < WELCOME_SECONDS;
+        let is_welcomed = class == Class::Playback
+            && now.seconds_since(self.newcomer.1) < self.tuning.welcome_seconds;
         Some(Rank {
             class,
             beyond_its_rate: self.credit_at(now) <= 0.0 && !is_welcomed,
@@ -148,8 +142,8 @@ impl GrantQueue {
 
     pub(super) fn next_burst(&self, now: Time, link: LinkId, most: u32) -> Option<Burst> {
         let first = self.grants.front()?;
-        let earned =
-            (self.credit_at(now) > 0.0).then(|| (self.rate * MOST_BURST_SECONDS).ceil() as u32);
+        let earned = (self.credit_at(now) > 0.0)
+            .then(|| (self.rate * self.tuning.most_burst_seconds).ceil() as u32);
         let most = earned.map_or(most, |earned| most.min(earned));
         let ids = first.ids.start..first.ids.end.min(first.ids.start.saturating_add(most));
         let then = self.grants.iter().map(|grant| grant.block).find(|&block| block != first.block);
@@ -180,7 +174,7 @@ impl GrantQueue {
     }
 
     fn credit_at(&self, now: Time) -> f64 {
-        self.credit.level(now, self.rate, self.rate * CREDIT_SECONDS)
+        self.credit.level(now, self.rate, self.rate * self.tuning.credit_seconds)
     }
 }
 

@@ -14,13 +14,15 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use litemap::LiteMap;
+use tracing::trace;
+use tributary_tuning::Tuning;
 use tributary_wire::peer::{DelayFeedback, Grant, PageRequest, Reject};
 use tributary_wire::{
     PAGE_BLOCKS, Rate, SYMBOL_BYTES, SYMBOL_DATAGRAM_BYTES, Time, TitleId, TitleInfo,
 };
 
 use self::allocator::{Allocator, Capacity};
-pub(crate) use self::allocator::{GRANTS_SHARE, Service, guess_capacity};
+pub(crate) use self::allocator::{Service, guess_capacity};
 use self::estimator::BandwidthEstimator;
 pub(crate) use self::feedback::FeedbackSender;
 use self::grant_queue::GrantQueue;
@@ -37,9 +39,6 @@ use crate::{Action, BlockRef, LinkId};
 const PACKET_HEADER_BYTES: usize = 28 + 25;
 /// A granted symbol as an IPv4 packet.
 pub const SYMBOL_WIRE_BYTES: usize = SYMBOL_DATAGRAM_BYTES + PACKET_HEADER_BYTES;
-
-/// A ration can be saved up for this long, since viewers ask for whole blocks at a time.
-const RATE_LIMIT_SECONDS: f64 = 1.0;
 
 /// Consecutive symbols of one grant that may leave now.
 #[derive(Debug, Clone)]
@@ -92,6 +91,7 @@ pub(crate) enum Uplink {
 
 #[derive(Debug)]
 pub(crate) struct Uploader {
+    tuning: &'static Tuning,
     pacer: Pacer,
     /// Keeps a hard goal on the origin's load.
     rate_limit: Option<Pacer>,
@@ -108,24 +108,27 @@ pub(crate) struct Uploader {
 }
 
 impl Uploader {
-    pub(crate) fn new(now: Time, uplink: Uplink) -> Self {
-        let estimator = matches!(uplink, Uplink::Discovered).then(|| BandwidthEstimator::new(now));
+    pub(crate) fn new(now: Time, uplink: Uplink, tuning: &'static Tuning) -> Self {
+        let estimator = matches!(uplink, Uplink::Discovered)
+            .then(|| BandwidthEstimator::new(now, &tuning.estimator));
         let rate = match uplink {
             Uplink::Capped(rate) => Some(rate),
             _ => estimator.as_ref().map(BandwidthEstimator::rate),
         };
         // Longer bursts would hide the queue that the uplink is found from.
-        let burst_seconds = pacer::BURST_SECONDS / if estimator.is_some() { 4.0 } else { 1.0 };
+        let burst_seconds =
+            tuning.uplink.burst_seconds / if estimator.is_some() { 4.0 } else { 1.0 };
         let (queues, busy, throttle) = Default::default();
         Self {
-            pacer: Pacer::new(now, rate, burst_seconds),
+            tuning,
+            pacer: Pacer::new(now, rate, burst_seconds, &tuning.uplink),
             rate_limit: None,
             estimator,
             queues,
             busy,
             throttle,
             tree_queues: TreeQueues::default(),
-            allocator: Allocator::default(),
+            allocator: Allocator::new(&tuning.uplink),
             wake: None,
             sent: 0,
         }
@@ -133,8 +136,10 @@ impl Uploader {
 
     /// Holds the mean of all bytes on the wire to `rate`.
     pub(crate) fn rate_limit(&mut self, now: Time, rate: Option<Rate>) {
-        (self.rate_limit, self.wake) =
-            (rate.map(|rate| self.pacer.beside(now, rate, RATE_LIMIT_SECONDS)), None);
+        (self.rate_limit, self.wake) = (
+            rate.map(|rate| self.pacer.beside(now, rate, self.tuning.uplink.rate_limit_seconds)),
+            None,
+        );
     }
 
     /// Whether symbols are waiting for the ration.
@@ -191,6 +196,7 @@ impl Uploader {
         if held && self.queue(now, link).push(now, grant) {
             self.busy.insert(link);
         } else {
+            trace!(?link, grant = grant.number, held, "refused: not held, or out of bounds");
             out.send(link, Reject { grant: grant.number });
         }
     }
@@ -255,7 +261,7 @@ impl Uploader {
     }
 
     fn queue(&mut self, now: Time, link: LinkId) -> &mut GrantQueue {
-        self.queues.entry(link).or_insert_with(|| GrantQueue::new(now))
+        self.queues.entry(link).or_insert_with(|| GrantQueue::new(now, &self.tuning.uplink))
     }
 }
 

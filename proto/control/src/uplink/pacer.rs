@@ -1,20 +1,16 @@
 //! Paces all bytes on the wire, and lets symbols out in bursts.
 
+use tributary_tuning::UplinkTuning;
 use tributary_wire::{Rate, Time, TokenBucket};
 
 use super::SYMBOL_WIRE_BYTES;
 
-/// A wake-up costs as much as several packets, and a burst queues for as long as it stands for.
-pub(super) const BURST_SECONDS: f64 = 0.02;
-/// What a late timer may make up for, besides a packet.
-const LATENESS_SECONDS: f64 = 0.015;
-/// The span over which other traffic is averaged.
-const OVERHEAD_SECONDS: f64 = 1.0;
 /// Control traffic beyond the limit is owed for no longer than this.
 const MAX_DEBT_SECONDS: f64 = 2.0;
 
 #[derive(Debug)]
 pub(super) struct Pacer {
+    tuning: &'static UplinkTuning,
     rate: Option<Rate>,
     burst_seconds: f64,
     /// The wire bytes of the packets being sent. A slow uplink is sent small ones.
@@ -27,13 +23,19 @@ pub(super) struct Pacer {
     refilled: Time,
     /// All bytes paid for so far.
     charged: u64,
-    /// Bytes other than symbols, fading with `OVERHEAD_SECONDS`.
+    /// Bytes other than symbols, fading with `overhead_seconds`.
     recent_overhead: f64,
 }
 
 impl Pacer {
-    pub(super) fn new(now: Time, rate: Option<Rate>, burst_seconds: f64) -> Self {
+    pub(super) fn new(
+        now: Time,
+        rate: Option<Rate>,
+        burst_seconds: f64,
+        tuning: &'static UplinkTuning,
+    ) -> Self {
         Self {
+            tuning,
             rate,
             burst_seconds,
             packet: SYMBOL_WIRE_BYTES as f64,
@@ -51,7 +53,7 @@ impl Pacer {
         Self {
             saving_seconds,
             charged: self.charged,
-            ..Self::new(now, Some(rate), self.burst_seconds)
+            ..Self::new(now, Some(rate), self.burst_seconds, self.tuning)
         }
     }
 
@@ -78,7 +80,7 @@ impl Pacer {
 
     /// The recent rate of everything but symbols.
     pub(super) fn overhead(&self) -> Rate {
-        Rate::of(self.recent_overhead, OVERHEAD_SECONDS)
+        Rate::of(self.recent_overhead, self.tuning.overhead_seconds)
     }
 
     /// Wire bytes that may leave now, in packets of up to `packet`.
@@ -126,7 +128,7 @@ impl Pacer {
 
     fn refill(&mut self, now: Time) {
         let seconds = now.seconds_since(std::mem::replace(&mut self.refilled, now)).max(0.0);
-        self.recent_overhead /= 1.0 + seconds / OVERHEAD_SECONDS;
+        self.recent_overhead /= 1.0 + seconds / self.tuning.overhead_seconds;
         if let Some(rate) = self.rate {
             let most =
                 if self.is_resting { self.burst_bytes(rate) } else { self.bucket_bytes(rate) };
@@ -139,6 +141,6 @@ impl Pacer {
     }
 
     fn bucket_bytes(&self, rate: Rate) -> f64 {
-        self.burst_bytes(rate) + rate.bytes_in(LATENESS_SECONDS).max(self.packet)
+        self.burst_bytes(rate) + rate.bytes_in(self.tuning.lateness_seconds).max(self.packet)
     }
 }

@@ -8,11 +8,6 @@ use super::{DatagramSink, Priority, SYMBOL_WIRE_BYTES, Uploader};
 use crate::LinkId;
 use crate::action::Outbox;
 
-/// A link whose live tree packets have waited this long is more than briefly congested.
-const CONGESTED_SECONDS: f64 = 0.15;
-/// A backlog of live tree packets wakes the driver no more often than this.
-const LIVE_WAKE_SECONDS: f64 = 0.002;
-
 /// What is left of a round, and what has come of it.
 struct Round<'a, O> {
     now: Time,
@@ -73,7 +68,9 @@ impl Uploader {
         }
         if paced {
             let wanted = live_wants.map(|tree_packet| {
-                let batch = self.limit().map_or(0.0, |limit| limit.bytes_in(LIVE_WAKE_SECONDS));
+                let batch = self
+                    .limit()
+                    .map_or(0.0, |limit| limit.bytes_in(self.tuning.uplink.live_wake_seconds));
                 tree_packet.max(self.tree_queues.bytes_through(Priority::Live).min(batch as usize))
             });
             let next = self
@@ -138,7 +135,9 @@ impl Uploader {
             congested.extend((!is_taken && priority == Priority::Live).then_some(link));
             is_taken
         });
-        congested.retain(|&link| self.tree_queues.wait(round.now, link) > CONGESTED_SECONDS);
+        congested.retain(|&link| {
+            self.tree_queues.wait(round.now, link) > self.tuning.uplink.congested_seconds
+        });
         if let Some(estimator) = self.estimator.as_mut().filter(|_| !congested.is_empty()) {
             estimator.handle_congested(round.now, &congested);
             self.pacer.set_rate(round.now, Some(estimator.rate()));

@@ -68,7 +68,7 @@ impl Bench {
         let (receivers, out) = Default::default();
         Self {
             now: Time::ZERO,
-            uploader: Uploader::new(Time::ZERO, uplink),
+            uploader: Uploader::new(Time::ZERO, uplink, Tuning::DEFAULT),
             line,
             receivers,
             out,
@@ -118,7 +118,10 @@ impl Bench {
             {
                 let far_clock =
                     Time((self.now.0 as f64 * 1.000_15) as u64 + (link.0 << 31) + 4_290_000_000);
-                let receiver = self.receivers.entry(link).or_default();
+                let receiver = self
+                    .receivers
+                    .entry(link)
+                    .or_insert_with(|| FeedbackSender::new(&Tuning::DEFAULT.estimator));
                 receiver
                     .note(far_clock, stamp, 1)
                     .into_iter()

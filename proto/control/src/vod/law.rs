@@ -6,14 +6,12 @@ mod tests;
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::RatesTuning;
 use tributary_wire::peer::{Bid, Offer};
 use tributary_wire::pricing::MAX_PRICE;
 use tributary_wire::{Price, Rate, Time, TitleId, TitleInfo};
 
 use crate::LinkId;
-
-/// How far one unit of price moves a link's rate (a), in media rates.
-pub(crate) const STEP: f64 = 0.3;
 
 /// The least price in `0..=ceiling` at which `excess`, which never rises with the price, is gone.
 fn clearing_price(ceiling: f64, excess: impl Fn(f64) -> f64) -> f64 {
@@ -123,22 +121,54 @@ impl Bidding {
 
 impl Supply<'_> {
     /// What the viewer would take from this link at its own price.
-    fn want(&self, demand: &ViewerDemand, price: f64) -> Rate {
+    fn want(&self, demand: &ViewerDemand, price: f64, tuning: &RatesTuning) -> Rate {
         let reflected =
             self.bidding.offer.map_or(Rate::ZERO, |offer| offer.rate * 2.0 - offer.state);
-        (reflected + demand.media_rate * (STEP * (price - self.toll.0))).max(Rate::ZERO)
+        (reflected + demand.media_rate * (tuning.step * (price - self.toll.0))).max(Rate::ZERO)
     }
+}
+
+/// What a viewer with this much buffer wants from peers, in media rates. It builds a buffer at the
+/// price of the origin, and beyond that takes only what is spare.
+pub(crate) fn wanted(buffer_seconds: f64, tuning: &RatesTuning) -> f64 {
+    let points = [
+        (0.0, tuning.catch_up_rate),
+        (tuning.enough_buffer_seconds, 1.0),
+        (tuning.ample_buffer_seconds, 1.0),
+        (tuning.full_buffer_seconds, 0.0),
+    ];
+    interpolate(&points, buffer_seconds)
+}
+
+/// How exactly it needs its rates, in media rates.
+pub(crate) fn tolerance(buffer_seconds: f64, tuning: &RatesTuning) -> f64 {
+    let points = [
+        (0.0, tuning.fine_tolerance),
+        (tuning.short_buffer_seconds, tuning.fine_tolerance),
+        (tuning.long_buffer_seconds, tuning.coarse_tolerance),
+    ];
+    interpolate(&points, buffer_seconds)
+}
+
+fn interpolate(points: &[(f64, f64)], at: f64) -> f64 {
+    let between = points.windows(2).find(|pair| at < pair[1].0);
+    let last = points.last().map_or(0.0, |point| point.1);
+    between.map_or(last, |pair| {
+        pair[0].1 + (pair[1].1 - pair[0].1) * (at - pair[0].0) / (pair[1].0 - pair[0].0)
+    })
 }
 
 /// One step: finds the price at which the links together meet the demand (p), and passes each
 /// link's bid to `send` if it has moved. This is the viewer's side of Douglas–Rachford splitting.
 pub(crate) fn bid(
     now: Time,
+    tuning: &RatesTuning,
     demand: &ViewerDemand,
     supplies: &mut [Supply<'_>],
     mut send: impl FnMut(usize, Bid),
 ) -> MarginalUtility {
-    let wanted_at = |price| supplies.iter().map(|supply| supply.want(demand, price)).sum::<Rate>();
+    let wanted_at =
+        |price| supplies.iter().map(|supply| supply.want(demand, price, tuning)).sum::<Rate>();
     let plain = clearing_price(demand.origin_price.0, |price| (demand.wanted - wanted_at(price)).0);
     let price = clearing_price(MAX_PRICE, |price| (demand.target - wanted_at(price)).0).max(plain);
     // Below the media rate, a bit from a peer also saves one from the origin.
@@ -146,7 +176,7 @@ pub(crate) fn bid(
     for (index, supply) in supplies.iter_mut().enumerate() {
         // Building on the state that the uploader echoed damps the loop however late messages are.
         let echo = supply.bidding.offer.map_or(Rate::ZERO, |offer| offer.state - offer.rate);
-        let pull = echo + supply.want(demand, price);
+        let pull = echo + supply.want(demand, price, tuning);
         let bid = Bid {
             title: demand.title,
             media_rate: demand.media_rate,
@@ -170,13 +200,12 @@ pub(crate) fn bid(
 
 // The uploader: how its uplink is divided among the bids.
 
-/// The share of the way to a bid that a link's state moves per tick.
-const RELAXATION: f64 = 0.5;
 /// A bid is believed up to this many times the title's own rate.
 const MAX_SPEED: f64 = 4.0;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Allocation {
+    tuning: &'static RatesTuning,
     claims: BTreeMap<(LinkId, TitleId), LinkAllocation>,
     /// What one more bit per second of the uplink is worth (λ).
     uplink_price: Price,
@@ -208,16 +237,21 @@ impl LinkAllocation {
         self.asked > self.bid.ceiling + self.bid.media_rate * 0.02
     }
 
-    fn asked_at(&self, price: f64) -> Rate {
-        self.state - self.bid.media_rate * (STEP * price)
+    fn asked_at(&self, price: f64, tuning: &RatesTuning) -> Rate {
+        self.state - self.bid.media_rate * (tuning.step * price)
     }
 
-    fn rate_at(&self, price: f64) -> Rate {
-        self.asked_at(price).min(self.bid.ceiling).max(Rate::ZERO)
+    fn rate_at(&self, price: f64, tuning: &RatesTuning) -> Rate {
+        self.asked_at(price, tuning).min(self.bid.ceiling).max(Rate::ZERO)
     }
 }
 
 impl Allocation {
+    pub(crate) fn new(tuning: &'static RatesTuning) -> Self {
+        let (claims, uplink_price) = Default::default();
+        Self { tuning, claims, uplink_price }
+    }
+
     pub(crate) fn uplink_price(&self) -> Price {
         self.uplink_price
     }
@@ -240,7 +274,7 @@ impl Allocation {
             return self.remove(link, bid.title);
         }
         let ceiling = bid.ceiling.min(media_rate * 2.0).max(Rate::ZERO);
-        let reach = media_rate * (2.0 + STEP * 2.0 * MAX_PRICE);
+        let reach = media_rate * (2.0 + self.tuning.step * 2.0 * MAX_PRICE);
         let bid = Bid { media_rate, ceiling, pull: bid.pull.min(reach).max(reach * -1.0), ..bid };
         let (asked, rate, share_price) = Default::default();
         let fresh =
@@ -259,18 +293,21 @@ impl Allocation {
     /// One step: moves each state towards its bid, and prices the uplink so that the rates fit
     /// `budget`. A helper passes its stored fractions (f); a viewer holds whole blocks.
     pub(crate) fn step(&mut self, budget: Rate, fraction: impl Fn(TitleId) -> Option<f64>) {
+        let tuning = self.tuning;
         for claim in self.claims.values_mut() {
-            claim.state += (claim.bid.pull - claim.state) * RELAXATION;
+            claim.state += (claim.bid.pull - claim.state) * tuning.relaxation;
         }
-        let total_at = |price| self.claims.values().map(|claim| claim.rate_at(price)).sum::<Rate>();
+        let total_at =
+            |price| self.claims.values().map(|claim| claim.rate_at(price, tuning)).sum::<Rate>();
         let price = clearing_price(4.0 * MAX_PRICE, |price| (total_at(price) - budget).0);
         let total = total_at(price);
         let fit = if total > budget { budget / total } else { 1.0 };
         for (&(_, title), claim) in &mut self.claims {
-            (claim.asked, claim.rate) = (claim.asked_at(price), claim.rate_at(price) * fit);
+            (claim.asked, claim.rate) =
+                (claim.asked_at(price, tuning), claim.rate_at(price, tuning) * fit);
             let beyond =
                 fraction(title).map_or(0.0, |held| claim.asked / claim.bid.media_rate - held);
-            claim.share_price = Price(beyond.max(0.0) / STEP);
+            claim.share_price = Price(beyond.max(0.0) / tuning.step);
         }
         self.uplink_price = Price(price);
     }
@@ -305,14 +342,9 @@ impl Allocation {
 
 // The helper: what fraction of each title it keeps.
 
-/// How far one unit of price per link moves a fraction in a tick.
-const STORAGE_STEP: f64 = 0.5 * STEP;
-/// What a title must earn beyond its keep before its fraction grows, as a share of the origin's
-/// price. Without it, fractions would trade places over nothing.
-const HYSTERESIS: f64 = 0.05;
-
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Fractions {
+    tuning: &'static RatesTuning,
     titles: BTreeMap<TitleId, Kept>,
     /// What one more byte of the disk is worth (μ).
     storage_price: Price,
@@ -347,6 +379,11 @@ impl Response {
 }
 
 impl Fractions {
+    pub(crate) fn new(tuning: &'static RatesTuning) -> Self {
+        let (titles, storage_price) = Default::default();
+        Self { tuning, titles, storage_price }
+    }
+
     pub(crate) fn storage_price(&self) -> Price {
         self.storage_price
     }
@@ -376,12 +413,12 @@ impl Fractions {
             self.titles.values().map(|kept| kept.seconds).sum::<f64>() / self.titles.len() as f64;
         let respond = |(&title, kept): (&TitleId, &Kept)| {
             let (links, earned) = demand(title);
-            let step = STORAGE_STEP / links.max(1) as f64;
+            let step = self.tuning.storage_step / links.max(1) as f64;
             let response = Response {
                 fraction: kept.fraction,
                 pulled: kept.fraction + step * earned.0,
                 per_price: step * kept.seconds / mean_seconds,
-                margin: step * HYSTERESIS * origin_price.0,
+                margin: step * self.tuning.hysteresis * origin_price.0,
             };
             (response, kept.bytes)
         };
@@ -401,18 +438,11 @@ impl Fractions {
 
 // Soft worst-neighbour choking: the less a link carries, the likelier it is to be replaced.
 
-/// A link has this long to prove itself.
-const GRACE_SECONDS: f64 = 4.0;
-/// How often a link that carries nothing is dropped, per second.
-const IDLE_DROPS_PER_SECOND: f64 = 0.1;
-/// How sharply use protects a link (κ).
-const SHARPNESS: f64 = 10.0;
-
 /// The chance of dropping, in this second, a link that carries `usage` times its even share.
-pub(crate) fn choking_chance(age_seconds: f64, usage: f64) -> f64 {
-    if age_seconds < GRACE_SECONDS {
+pub(crate) fn choking_chance(age_seconds: f64, usage: f64, tuning: &RatesTuning) -> f64 {
+    if age_seconds < tuning.choking_grace_seconds {
         0.0
     } else {
-        IDLE_DROPS_PER_SECOND * (-SHARPNESS * usage).exp()
+        tuning.idle_drops_per_second * (-tuning.choking_sharpness * usage).exp()
     }
 }

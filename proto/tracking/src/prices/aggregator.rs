@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::PricingTuning;
 use tributary_wire::pricing::{
     GoalState, IspId, MAX_PRICE, NO_GOALS, PriceRequest, PriceUpdate, Prices, UsageReport,
     ViewerGoal, viewer_target,
@@ -16,9 +17,6 @@ use crate::cluster::{Aggregate, RemoteAggregates};
 const REPORT_SECONDS: f64 = 7.0;
 /// An owner that has stopped answering keeps its price this long.
 const PRICING_SECONDS: f64 = 10.0;
-/// Once goals are set, the base prices only break ties, and shrink by this.
-const UNDER_HARD_GOALS: f64 = 0.2;
-const UNDER_SOFT_GOALS: f64 = 0.01;
 /// A peer is believed to play at up to this many times the catalogue's highest rate...
 const MAX_SPEED: f64 = 2.0;
 /// ...and to incur, and to answer prices by, up to these many times that.
@@ -29,8 +27,9 @@ const MAX_INFLOWS: usize = 32;
 pub(crate) const MAX_FLOWS: usize = 4096;
 pub(crate) const MAX_USAGES: usize = 150_000;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct PriceAggregator {
+    tuning: &'static PricingTuning,
     pub(crate) viewer_goal: Option<ViewerGoal>,
     pub(crate) slack: Slack,
     /// The sums of the reports that other trackers take.
@@ -49,6 +48,11 @@ struct StoredReport {
 }
 
 impl PriceAggregator {
+    pub(crate) fn new(tuning: &'static PricingTuning) -> Self {
+        let (viewer_goal, slack, elsewhere, reports, origins, portals) = Default::default();
+        Self { tuning, viewer_goal, slack, elsewhere, reports, origins, portals }
+    }
+
     /// Takes a report, cut down to what one peer can be, so that a false one weighs no more.
     pub(crate) fn handle_report(
         &mut self,
@@ -177,6 +181,7 @@ impl PriceAggregator {
             self.viewer_goal,
             demands.fold(self.own_demand(), DemandSums::plus),
             &pricings,
+            self.tuning,
         );
     }
 
@@ -187,8 +192,8 @@ impl PriceAggregator {
         let has_goals = self.viewer_goal.is_some() || self.goals().next().is_some();
         let base = match (has_goals, is_soft) {
             (false, _) => 1.0,
-            (true, false) => UNDER_HARD_GOALS,
-            (true, true) => UNDER_SOFT_GOALS,
+            (true, false) => self.tuning.base_under_hard_goals,
+            (true, true) => self.tuning.base_under_soft_goals,
         };
         let origin_surcharge =
             self.origins.values().map(|(_, pricing)| pricing.surcharge.0).fold(0.0, f64::max);

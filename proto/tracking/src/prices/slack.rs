@@ -2,19 +2,10 @@
 //! their prices, add up to nothing.
 
 use serde::{Deserialize, Serialize};
+use tributary_tuning::PricingTuning;
 use tributary_wire::pricing::{MAX_PRICE, PriceUpdate, UsageReport, ViewerGoal};
 use tributary_wire::{Number, Rate};
 
-/// The share of a Newton step that is taken each second.
-const DAMPING: f64 = 0.35;
-/// No step moves a bound or a target by more than this share of demand.
-const MOST_STEP: f64 = 0.07;
-/// Only the ratios of the prices matter, so their level is pushed back into this band...
-const LEVELS: (f64, f64) = (0.1, 1.5);
-const PUSH: f64 = 0.2;
-/// ...and lifted by up to this share each second while it is below `LIFT_LEVEL`.
-const LIFT: f64 = 0.1;
-const LIFT_LEVEL: f64 = 0.3;
 /// The slack never moves a bound or a target by more than this many times the demand.
 const MOST_TRAVEL: f64 = 8.0;
 
@@ -75,6 +66,7 @@ impl Slack {
         viewer_goal: Option<ViewerGoal>,
         DemandSums { played: demand, wanted, mut error, mut slope, mut squares }: DemandSums,
         pricings: &[PriceUpdate],
+        tuning: &PricingTuning,
     ) {
         let softness = softness(viewer_goal);
         // How much of the demand one unit of slack moves, at the goal that gives way most.
@@ -95,16 +87,21 @@ impl Slack {
             squares += pricing.surcharge.0.powi(2);
         }
         let level = squares.sqrt();
-        error += PUSH
+        error += tuning.level_push
             * level
-            * ((level / LEVELS.1 - 1.0).max(0.0) - (1.0 - level / LEVELS.0).max(0.0))
+            * ((level / tuning.most_level - 1.0).max(0.0)
+                - (1.0 - level / tuning.least_level).max(0.0))
             * wanted;
-        let most = MOST_STEP / leverage;
-        let step = if slope > 0.0 { (DAMPING * error / slope).clamp(-most, most) } else { -most };
+        let most = tuning.most_slack_step / leverage;
+        let step = if slope > 0.0 {
+            (tuning.slack_damping * error / slope).clamp(-most, most)
+        } else {
+            -most
+        };
         let value = (self.value.0 + step).clamp(-MOST_TRAVEL / leverage, MOST_TRAVEL / leverage);
         *self = Self {
             value: Number(value),
-            lift: Number(1.0 + LIFT * (1.0 - level / LIFT_LEVEL).max(0.0)),
+            lift: Number(1.0 + tuning.lift * (1.0 - level / tuning.lift_level).max(0.0)),
         };
     }
 }

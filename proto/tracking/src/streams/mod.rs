@@ -71,7 +71,8 @@ impl Tracker {
             _ => {
                 self.handle_tune_out(now, from, &name);
                 self.note_interest(from, &name)?;
-                let (overlay, lent) = (StreamOverlay::new(from), BTreeMap::new());
+                let (overlay, lent) =
+                    (StreamOverlay::new(from, &self.tuning.live), BTreeMap::new());
                 let mates = self.room_mates(room.as_deref());
                 self.broadcasts
                     .by_name

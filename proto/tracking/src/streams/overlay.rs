@@ -4,25 +4,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tributary_tuning::LiveTuning;
 use tributary_wire::live::GROUP_VIEWERS;
 use tributary_wire::pricing::IspId;
 use tributary_wire::{PeerId, Time};
 
-/// A peer that has not found its uplink is taken to have this many copies of the stream.
-const ASSUMED_COPIES: f64 = 1.35;
-/// No uplink counts for more, so that one peer's word cannot put everybody behind it.
-const MOST_COPIES: f64 = 8.0;
-/// A head should have this many copies for each group that it feeds.
-const HEAD_COPIES: f64 = 1.15;
-/// One that has less than this left for repairs and control is replaced, if another would have more.
-const MARGIN_COPIES: f64 = 0.5;
-/// The source keeps more, since everybody suffers when it is overloaded.
-const SOURCE_MARGIN_COPIES: f64 = 1.5;
-/// A peer that has been complained of is given nobody to feed for this long.
-const SUSPECT_SECONDS: f64 = 15.0;
-
 #[derive(Debug)]
 pub(crate) struct StreamOverlay {
+    tuning: &'static LiveTuning,
     pub(crate) source: PeerId,
     /// The stream's rate on the wire.
     pub(crate) rate: f64,
@@ -67,10 +56,10 @@ impl Group {
 }
 
 impl StreamOverlay {
-    pub(crate) fn new(source: PeerId) -> Self {
+    pub(crate) fn new(source: PeerId, tuning: &'static LiveTuning) -> Self {
         let (groups, open, changed) = Default::default();
         let subscribers = [(source, Subscriber::default())].into();
-        Self { source, rate: 0.0, subscribers, groups, open, is_split: false, changed }
+        Self { tuning, source, rate: 0.0, subscribers, groups, open, is_split: false, changed }
     }
 
     pub(crate) fn viewers(&self) -> impl Iterator<Item = PeerId> + '_ {
@@ -117,7 +106,7 @@ impl StreamOverlay {
         let relief = subscriber.feeds.iter().rev().find_map(|&id| {
             let other = self.choose_head(now, self.groups[&id].isp, &[id], Some(head))?;
             let left = self.spare_of(&self.subscribers[&other]) - 1.0;
-            let is_better = left >= HEAD_COPIES - 1.0
+            let is_better = left >= self.tuning.head_copies - 1.0
                 && left - self.margin_of(other) > spare - self.margin_of(head);
             is_better.then_some((id, other))
         });
@@ -125,7 +114,11 @@ impl StreamOverlay {
     }
 
     fn margin_of(&self, head: PeerId) -> f64 {
-        if head == self.source { SOURCE_MARGIN_COPIES } else { MARGIN_COPIES }
+        if head == self.source {
+            self.tuning.source_margin_copies
+        } else {
+            self.tuning.margin_copies
+        }
     }
 
     /// Moves a viewer away from a head that fails it. The head's other viewers speak for themselves.
@@ -137,7 +130,7 @@ impl StreamOverlay {
         if group.is_some_and(|group| group.head == head) {
             self.subscribers
                 .entry(head)
-                .and_modify(|it| it.suspect_until = at.0.plus_seconds(SUSPECT_SECONDS));
+                .and_modify(|it| it.suspect_until = at.0.plus_seconds(self.tuning.suspect_seconds));
             self.reseat(at, viewer, Some(head));
         }
     }
@@ -281,10 +274,11 @@ impl StreamOverlay {
             for &peer in members.iter().filter(|&&peer| !avoid.contains(&Some(peer))) {
                 let subscriber = &self.subscribers[&peer];
                 let (spare, is_first) = (self.spare_of(subscriber), self.groups.is_empty());
-                let is_able = is_first || spare >= HEAD_COPIES && surplus >= HEAD_COPIES;
+                let is_able = is_first
+                    || spare >= self.tuning.head_copies && surplus >= self.tuning.head_copies;
                 let is_near = !self.is_split || subscriber.isp == isp;
                 let merit = if is_able {
-                    spare.min(MOST_COPIES) - 100.0 * depth as f64
+                    spare.min(self.tuning.most_copies) - 100.0 * depth as f64
                 } else {
                     spare.min(surplus)
                 };
@@ -307,9 +301,9 @@ impl StreamOverlay {
         let copies = match subscriber.uplink {
             Some(uplink) if self.rate > 0.0 => uplink / self.rate,
             Some(uplink) if uplink <= 0.0 => 0.0,
-            _ => ASSUMED_COPIES,
+            _ => self.tuning.assumed_copies,
         };
-        copies.min(MOST_COPIES) - subscriber.feeds.len() as f64
+        copies.min(self.tuning.most_copies) - subscriber.feeds.len() as f64
     }
 
     /// The groups between the source and a group's viewers, unless one of them is in `below` or
@@ -328,6 +322,8 @@ impl StreamOverlay {
 
 #[cfg(test)]
 mod tests {
+    use tributary_tuning::Tuning;
+
     use super::*;
 
     fn peer(n: u32) -> PeerId {
@@ -339,7 +335,7 @@ mod tests {
     }
 
     fn overlay(viewers: u32, at: &mut Moment) -> StreamOverlay {
-        let mut overlay = StreamOverlay::new(peer(0));
+        let mut overlay = StreamOverlay::new(peer(0), &Tuning::DEFAULT.live);
         overlay.rate = 1.0;
         (0..=viewers)
             .for_each(|n| overlay.admit(at, peer(n), isp(n), Some(Some(f64::from(1 + n % 3)))));

@@ -2,37 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tracing::trace;
+use tributary_tuning::{PushTuning, Tuning, UplinkTuning};
 use tributary_wire::Rate;
 use tributary_wire::push::LinkCapacities;
 
 use super::hosts::{COORDINATOR, HostTable, isp_number};
-use super::plan::EAGERNESS;
 use crate::push::packing::Resource;
 use crate::uplink::guess_capacity;
 
-/// The share of a declared link between ISPs that is planned for. Eager trees must fit beside
-/// acknowledgements and control, since what the link drops is fetched again by each host behind it.
-const LINK_SHARE: f64 = 0.97 / EAGERNESS;
-/// The first guess at the uplink of an origin that declares none.
-const FIRST_UPLINK: Rate = Rate(8e6);
-/// A resource with a longer queue is full. It is planned below what it delivers, to drain.
-const FULL_SECONDS: f64 = 0.025;
-const DRAINING: f64 = 0.99;
-/// A queue must show for this many steps, and is judged by the deliveries of this many.
-const FULL_STEPS: u32 = 2;
 const RECENT_STEPS: usize = 10;
-/// A downlink has few edges, whose parents may all be briefly overloaded at once.
-const FULL_DOWNLINK_STEPS: u32 = 4;
 /// One report may catch a burst, so deliveries are averaged over this many.
 const MEAN_STEPS: usize = 3;
-/// A link that is not used regains this share of what it lacks of the widest, in each step.
-const PARDON: f64 = 0.05;
-/// Growth in each step without a queue: just after one, and at most. It speeds up by this factor.
-const LEAST_GROWTH: f64 = 0.002;
-const MOST_GROWTH: f64 = 0.5;
-const HASTE: f64 = 1.2;
-/// A limit that has grown this far past the last queue is forgotten.
-const FORGOTTEN: f64 = 2.0;
 
 /// What one parent has delivered to one child.
 #[derive(Debug, Clone, Copy)]
@@ -43,8 +24,9 @@ pub(super) struct Edge {
     pub(super) queue: f64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Capacities {
+    tuning: &'static Tuning,
     link_capacities: BTreeMap<(usize, usize), Rate>,
     learnt: BTreeMap<Resource<u32>, Estimate>,
     /// The most that any link has carried, once one has been full.
@@ -64,6 +46,11 @@ struct Estimate {
 }
 
 impl Capacities {
+    pub(super) fn new(tuning: &'static Tuning) -> Self {
+        let (link_capacities, learnt, widest_link) = Default::default();
+        Self { tuning, link_capacities, learnt, widest_link }
+    }
+
     pub(super) fn declare(&mut self, link_capacities: LinkCapacities) {
         let link = |(from, to, rate)| ((isp_number(Some(from)), isp_number(Some(to))), rate);
         self.link_capacities = link_capacities.links.into_iter().map(link).collect();
@@ -74,13 +61,19 @@ impl Capacities {
         let estimate = self.learnt.get(&resource);
         let learnt = estimate.and_then(|estimate| estimate.limit);
         match resource {
-            Resource::Uplink(host) => {
-                host_table.get(host)?.uplink.or(Some(Estimate::or_guess(estimate, FIRST_UPLINK)))
-            }
+            Resource::Uplink(host) => host_table.get(host)?.uplink.or(Some(Estimate::or_guess(
+                estimate,
+                self.tuning.push.first_origin_uplink,
+                &self.tuning.uplink,
+            ))),
             Resource::Downlink(_) => learnt,
             Resource::Link(from, to) => {
-                let declared = self.link_capacities.get(&(from, to)).map(|&rate| rate * LINK_SHARE);
-                let guess = || Some(Estimate::or_guess(estimate, self.widest_link?));
+                let declared = self
+                    .link_capacities
+                    .get(&(from, to))
+                    .map(|&rate| rate * (self.tuning.push.link_share / self.tuning.push.eagerness));
+                let guess =
+                    || Some(Estimate::or_guess(estimate, self.widest_link?, &self.tuning.uplink));
                 declared
                     .map(|declared| learnt.map_or(declared, |it| it.min(declared)))
                     .or_else(guess)
@@ -136,8 +129,15 @@ impl Capacities {
             let (delivered, queue) = found.get(&resource).copied().unwrap_or_default();
             let like = self.widest_link.filter(|_| matches!(resource, Resource::Link(..)));
             let is_downlink = matches!(resource, Resource::Downlink(_));
-            let patience = if is_downlink { FULL_DOWNLINK_STEPS } else { FULL_STEPS };
-            estimate.step(delivered, (queue, patience), like);
+            let patience = if is_downlink {
+                self.tuning.push.full_downlink_steps
+            } else {
+                self.tuning.push.full_steps
+            };
+            estimate.step(delivered, (queue, patience), like, &self.tuning.push);
+            if estimate.full_steps >= patience {
+                trace!(?resource, %delivered, queue, "full: every edge through it has a queue");
+            }
         }
         let links = || self.learnt.range(Resource::Link(0, 0)..).map(|(_, it)| it);
         let widest =
@@ -155,15 +155,21 @@ impl Capacities {
 impl Estimate {
     /// A queue counts once it has shown for `patience` steps. `like` is what others of its kind
     /// have carried.
-    fn step(&mut self, delivered: Rate, (queue, patience): (f64, u32), like: Option<Rate>) {
+    fn step(
+        &mut self,
+        delivered: Rate,
+        (queue, patience): (f64, u32),
+        like: Option<Rate>,
+        tuning: &PushTuning,
+    ) {
         self.recent.rotate_right(1);
         self.recent[0] = delivered;
         let best = self.best();
-        if queue > FULL_SECONDS {
+        if queue > tuning.full_seconds {
             self.full_steps += 1;
             if self.full_steps >= patience {
                 (self.limit, self.met, self.growth) =
-                    (Some(best * DRAINING), Some(best), LEAST_GROWTH);
+                    (Some(best * tuning.draining), Some(best), tuning.least_growth);
             }
             return;
         }
@@ -171,12 +177,13 @@ impl Estimate {
         let (Some(limit), Some(met)) = (self.limit, self.met) else { return };
         // Growth that is not used proves nothing. Reports lag, the more so the faster it is.
         if delivered * (1.05 + 1.5 * self.growth) > limit {
-            self.limit = Some(limit * (1.0 + self.growth)).filter(|&it| it < met * FORGOTTEN);
+            self.limit =
+                Some(limit * (1.0 + self.growth)).filter(|&it| it < met * tuning.forgotten);
             self.met = self.limit.map(|_| met);
-            self.growth = (self.growth * HASTE).min(MOST_GROWTH);
-        } else if let Some(like) = like.filter(|&like| limit < like * DRAINING) {
+            self.growth = (self.growth * tuning.haste).min(tuning.most_growth);
+        } else if let Some(like) = like.filter(|&like| limit < like * tuning.draining) {
             // One that was blamed by mistake is avoided, and so could never show it.
-            self.limit = Some(limit + (like - limit) * PARDON);
+            self.limit = Some(limit + (like - limit) * tuning.pardon);
             self.met = self.limit.map(|limit| limit.max(met));
         }
     }
@@ -191,9 +198,9 @@ impl Estimate {
     }
 
     /// A limit on a resource that is suspected of having one.
-    fn or_guess(estimate: Option<&Self>, least: Rate) -> Rate {
+    fn or_guess(estimate: Option<&Self>, least: Rate, tuning: &UplinkTuning) -> Rate {
         let best = estimate.into_iter().flat_map(|it| it.recent).fold(Rate::ZERO, Rate::max);
-        estimate.and_then(|it| it.limit).unwrap_or(guess_capacity(best, least))
+        estimate.and_then(|it| it.limit).unwrap_or(guess_capacity(best, least, tuning))
     }
 }
 

@@ -12,6 +12,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
 use serde::Serialize;
+use tributary_tuning::Tuning;
 use tributary_wire::pricing::IspId;
 use tributary_wire::push::{Preload, Progress};
 use tributary_wire::tracker::FromTracker;
@@ -27,11 +28,8 @@ use self::transfer::Transfer;
 use crate::DatagramSink;
 use crate::action::Outbox;
 use crate::trees::TreeContext;
-use crate::uplink::{GRANTS_SHARE, Priority};
+use crate::uplink::Priority;
 
-/// Hosts' comings and goings are looked at this often, and capacities and rates this often.
-const REVIEW_SECONDS: f64 = 0.03;
-const STEP_SECONDS: f64 = 0.25;
 /// Titles that are pushed at once, and premieres. Further ones are fetched without trees.
 const MAX_PUSHES: usize = 64;
 const MAX_PREMIERES: usize = 1024;
@@ -75,9 +73,9 @@ pub(crate) struct Coordinator {
 
 impl Coordinator {
     /// Its choices follow from its key, so that a simulation repeats.
-    pub(crate) fn new(me: PeerId) -> Self {
-        let (capacities, groups, preloads, searches, next_review, next_step, next_stripe) =
-            Default::default();
+    pub(crate) fn new(me: PeerId, tuning: &'static Tuning) -> Self {
+        let capacities = Capacities::new(tuning);
+        let (groups, preloads, searches, next_review, next_step, next_stripe) = Default::default();
         let (rng, host_table) =
             (Rng::with_seed(u64::from_le_bytes(me.0.as_chunks().0[0])), HostTable::new(me));
         Self {
@@ -133,10 +131,11 @@ impl Coordinator {
             let transfer = group
                 .transfers
                 .entry(title)
-                .or_insert_with(|| Transfer::new(self.me, head, is_playing));
+                .or_insert_with(|| Transfer::new(self.me, head, is_playing, &cx.tuning.push));
             let was_ready = transfer.receiver_set.get(host).map(|before| before.ready);
             if was_ready != Some(progress.ready) {
-                self.next_review = self.next_review.min(now.plus_seconds(REVIEW_SECONDS / 6.0));
+                self.next_review =
+                    self.next_review.min(now.plus_seconds(cx.tuning.push.review_seconds / 6.0));
             }
             transfer.receiver_set.update(now, host, progress);
         }
@@ -184,7 +183,7 @@ impl Coordinator {
             );
             self.review(cx);
             if now >= self.next_step {
-                self.next_step = now.plus_seconds(STEP_SECONDS);
+                self.next_step = now.plus_seconds(cx.tuning.push.step_seconds);
                 self.step(cx);
             }
         }
@@ -246,7 +245,11 @@ impl Coordinator {
             self.transfers().fold((false, false), |(on, running), transfer| {
                 (on || transfer.front.is_some(), running || transfer.plan.is_some())
             });
-        self.next_review = cx.now.plus_seconds(if is_on { REVIEW_SECONDS } else { STEP_SECONDS });
+        self.next_review = cx.now.plus_seconds(if is_on {
+            cx.tuning.push.review_seconds
+        } else {
+            cx.tuning.push.step_seconds
+        });
         self.next_stripe = self.next_stripe.or(is_running.then_some(cx.now));
         if !is_on {
             self.capacities.rest();
@@ -257,7 +260,8 @@ impl Coordinator {
     /// trees would wait behind those copies. Later, the scheduler keeps grants to their share only
     /// if it knows the uplink's limit.
     fn clear_the_way(&self, cx: &mut TreeContext) {
-        let rate = self.capacities.found_uplink().map(|uplink| uplink * GRANTS_SHARE);
+        let rate =
+            self.capacities.found_uplink().map(|uplink| uplink * cx.tuning.uplink.grants_share);
         let link = |(title, host)| Some((self.host_table.link(host, cx.links)?, title));
         let grants = self.groups.get(&None).into_iter().flat_map(|group| {
             let running = group

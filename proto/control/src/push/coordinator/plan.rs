@@ -2,20 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tributary_tuning::PushTuning;
 use tributary_wire::push::{Route, TreePosition};
 use tributary_wire::{Rate, TitleId, TokenBucket};
 
 use super::hosts::HostTable;
 use crate::push::packing::{Network, Packed, Push, Resource};
-
-/// Trees are fed this much above their plan, until queues hold them back.
-pub(super) const EAGERNESS: f64 = 1.05;
-/// A backlog of this long would stop a tree.
-const STOPPING_SECONDS: f64 = 1.5;
-/// A queue in the network counts for this many in a relay, since it soon overflows.
-const NETWORK_WEIGHT: f64 = 2.0;
-/// Enough to keep reports of its queues coming.
-const LEAST_PACE: f64 = 0.05;
 
 pub(super) type Loads = BTreeMap<Resource<u32>, Rate>;
 
@@ -132,6 +124,7 @@ impl Plan {
         network: &Network<u32>,
         loads: &Loads,
         waits: impl Fn(u32, u32) -> (f64, f64),
+        tuning: &PushTuning,
     ) {
         self.lag = 0.0;
         for tree in &mut self.trees {
@@ -140,9 +133,10 @@ impl Plan {
                 .iter()
                 .map(|(&child, &parent)| (child, (parent, waits(parent, child))))
                 .collect();
-            let prices = edges.values().map(|&(_, (relay, queue))| relay + NETWORK_WEIGHT * queue);
-            let pace = EAGERNESS - prices.fold(0.0, f64::max) / STOPPING_SECONDS;
-            tree.rate = tree.share(network, loads) * pace.max(LEAST_PACE);
+            let prices =
+                edges.values().map(|&(_, (relay, queue))| relay + tuning.network_weight * queue);
+            let pace = tuning.eagerness - prices.fold(0.0, f64::max) / tuning.stopping_seconds;
+            tree.rate = tree.share(network, loads) * pace.max(tuning.least_pace);
             for edge in edges.values() {
                 let way = std::iter::successors(Some(edge), |edge| edges.get(&edge.0));
                 self.lag = self.lag.max(way.map(|(_, (relay, queue))| relay + queue).sum());

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
+use tracing::trace;
+use tributary_tuning::PushTuning;
 use tributary_wire::{Rate, SYMBOL_BYTES, Time, TitleId};
 
 use super::capacities::Capacities;
@@ -12,20 +14,6 @@ use super::transfer::Transfer;
 use crate::SYMBOL_WIRE_BYTES;
 use crate::push::packing::{self, Network, Packing, Push, Resource};
 use crate::trees::TreeContext;
-
-/// Hosts that arrive together are planned for together: after a lull this long, or at the latest this.
-const GATHERING_SECONDS: (f64, f64) = (0.06, 0.25);
-/// Capacities that have moved by this factor are planned for, this often and less so for many hosts.
-const DRIFT: f64 = 1.04;
-const REPLAN_SECONDS: f64 = 0.5;
-const REPLAN_SECONDS_PER_HOST: f64 = 0.005;
-/// A new plan for the same hosts must be this much faster, since it costs messages and links.
-const WORTHWHILE: f64 = 1.02;
-/// A premiere runs between these multiples of its media rate, on this share of viewers' uplinks.
-const PREMIERE_PACE: (f64, f64) = (1.08, 1.5);
-const PREMIERE_LOAD: f64 = 0.92;
-/// A host that this many cannot reach relays to nobody.
-const UNREACHABLE: usize = 3;
 
 type Parties = BTreeMap<TitleId, Push<u32>>;
 
@@ -108,7 +96,7 @@ impl PlanGroup {
         let planned_for = hosts_of(&self.planned.0);
         let has_lost_some = !planned_for.is_subset(&hosts);
         let is_linking = self.transfers.values().any(|transfer| transfer.coming.is_some());
-        let rest = REPLAN_SECONDS_PER_HOST * hosts.len() as f64;
+        let rest = cx.tuning.push.replan_seconds_per_host * hosts.len() as f64;
         if self.is_planning || !has_lost_some && (is_linking || waited < rest) {
             return None;
         }
@@ -117,18 +105,24 @@ impl PlanGroup {
         self.is_broken |= is_misplaced;
         let has_gathered = self.changed.is_some_and(|(first, last)| {
             // A host that the portal has yet to place would be a way round every link between ISPs.
-            let is_lull = now.seconds_since(last) > GATHERING_SECONDS.0
+            let is_lull = now.seconds_since(last) > cx.tuning.push.lull_seconds
                 && !hosts.iter().any(|&host| snapshot.host_table.is_unplaced(host));
-            has_lost_some || is_lull || now.seconds_since(first) > GATHERING_SECONDS.1
+            has_lost_some || is_lull || now.seconds_since(first) > cx.tuning.push.gathering_seconds
         });
-        if !has_gathered && !is_misplaced && waited < REPLAN_SECONDS + rest {
+        if !has_gathered && !is_misplaced && waited < cx.tuning.push.replan_seconds + rest {
             return None;
         }
         let network = self.network(cx, snapshot);
         self.planned.2 = now;
-        if !has_gathered && !self.is_broken && !self.has_drifted(&network) {
+        if !has_gathered && !self.is_broken && !self.has_drifted(&network, &cx.tuning.push) {
             return None;
         }
+        let why = match (has_gathered, self.is_broken) {
+            (true, _) => "the hosts have changed",
+            (_, true) => "a host in it is cut off, faulty or misplaced",
+            _ => "capacities have moved",
+        };
+        trace!(hosts = hosts.len(), "planning: {why}");
         (self.planned, self.changed, self.is_planning) =
             ((self.parties.clone(), network.clone(), now), None, true);
         let (parties, previous) = (self.parties.clone(), self.packing.clone());
@@ -152,8 +146,11 @@ impl PlanGroup {
         let is_same = running.clone().map(|(title, plan)| (title, &plan.party)).eq(&parties);
         let worth: Rate = running.map(|(_, plan)| plan.worth(&network, &loads)).sum();
         let promised: Rate = packing.pushes().values().map(|packed| packed.rate).sum();
-        if !std::mem::take(&mut self.is_broken) && is_same && promised < worth * WORTHWHILE {
-            return;
+        if !std::mem::take(&mut self.is_broken)
+            && is_same
+            && promised < worth * cx.tuning.push.worthwhile
+        {
+            return trace!(%promised, %worth, "the plan stays: the new one is hardly faster");
         }
         for ((title, party), packed) in parties.into_iter().zip(packing.pushes().values()) {
             if let Some(transfer) =
@@ -180,7 +177,10 @@ impl PlanGroup {
                     f64::from(queue_ms) / 1e3,
                 )
             };
-            transfer.plan.iter_mut().for_each(|plan| plan.pace(&network, &loads, waits));
+            transfer
+                .plan
+                .iter_mut()
+                .for_each(|plan| plan.pace(&network, &loads, waits, &cx.tuning.push));
         }
     }
 
@@ -203,11 +203,11 @@ impl PlanGroup {
         loads
     }
 
-    fn has_drifted(&self, network: &Network<u32>) -> bool {
+    fn has_drifted(&self, network: &Network<u32>, tuning: &PushTuning) -> bool {
         self.packing.iter().flat_map(|packing| packing.loads().keys()).any(|&resource| {
             let [old, new] = [&self.planned.1, network]
                 .map(|it| it.capacity(resource).map_or(f64::MAX, |it| it.0));
-            old.max(new) > old.min(new) * DRIFT
+            old.max(new) > old.min(new) * tuning.drift
         })
     }
 
@@ -238,7 +238,7 @@ impl PlanGroup {
                 .for_each(|rate| network.limit(resource, rate));
         }
         let is_unreachable = |&(host, count): &(u32, usize)| {
-            host != COORDINATOR && count >= UNREACHABLE.max(hosts.len() / 4)
+            host != COORDINATOR && count >= cx.tuning.push.unreachable.max(hosts.len() / 4)
         };
         for (host, _) in complaints.into_iter().filter(is_unreachable) {
             network.limit(Resource::Uplink(host), Rate::ZERO);
@@ -253,7 +253,7 @@ impl PlanGroup {
         }
         if let Some(media_rate) = premiere.and_then(|title| self.transfers.get(&title)?.head.rate())
         {
-            spare_the_origin(&mut network, &hosts, media_rate);
+            spare_the_origin(&mut network, &hosts, media_rate, &cx.tuning.push);
         }
         network
     }
@@ -269,13 +269,18 @@ fn hosts_of(parties: &Parties) -> BTreeSet<u32> {
 
 /// A premiere need not be fast. Its origin sends one copy at the rate that viewers can pass on,
 /// and more only where they cannot keep up with the title.
-fn spare_the_origin(network: &mut Network<u32>, hosts: &BTreeSet<u32>, media_rate: Rate) {
+fn spare_the_origin(
+    network: &mut Network<u32>,
+    hosts: &BTreeSet<u32>,
+    media_rate: Rate,
+    tuning: &PushTuning,
+) {
     let uplink = |&host: &u32| network.capacity(Resource::Uplink(host)).unwrap_or_default();
     let viewers = (hosts.len() as f64 - 1.0).max(2.0);
-    let relayed =
-        hosts.iter().filter(|&&host| host != COORDINATOR).map(uplink).sum::<Rate>() * PREMIERE_LOAD;
+    let relayed = hosts.iter().filter(|&&host| host != COORDINATOR).map(uplink).sum::<Rate>()
+        * tuning.premiere_load;
     let copy = media_rate * (SYMBOL_WIRE_BYTES as f64 / SYMBOL_BYTES as f64);
-    let one_copy = (relayed * (1.0 / (viewers - 1.0))).min(copy * PREMIERE_PACE.1);
-    let needed = one_copy.max(copy * (viewers * PREMIERE_PACE.0) - relayed);
+    let one_copy = (relayed * (1.0 / (viewers - 1.0))).min(copy * tuning.most_premiere_pace);
+    let needed = one_copy.max(copy * (viewers * tuning.least_premiere_pace) - relayed);
     network.limit(Resource::Uplink(COORDINATOR), needed.min(uplink(&COORDINATOR)));
 }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use tracing::trace;
+use tributary_tuning::PushTuning;
 use tributary_wire::Time;
 use tributary_wire::push::{MAX_WANTED, Progress};
 
@@ -14,25 +16,14 @@ use crate::push::packing::Push;
 const MAX_RECEIVERS: usize = 1000;
 const MAX_MEMBERS: usize = 4 * MAX_RECEIVERS;
 const MAX_SOURCES: usize = 32;
-/// A receiver is dropped after this many periods in silence; others report seldom.
-const SILENT_PERIODS: f64 = 3.5;
 const IDLE_SILENCE_SECONDS: f64 = 3.0;
-/// A premiere takes this many viewers who start within this time.
-const PREMIERE: (usize, f64) = (3, 1.0);
-/// A host joins if it lacks a block this near the front, and stays for one this many times as far.
-const NEAR_BLOCKS: u32 = 8;
-const LOYALTY: u32 = 4;
-/// A host with no room for the front rides on if it is this near, and has made room this lately.
-const CRAMPED: (u32, f64) = (4, 3.0);
-/// A host whose downlink has been full for this many steps, at this share of the median's, is
-/// left to fetch at its own pace for this long.
-const SLOW_STEPS: u32 = 6;
-const SLOW_SHARE: f64 = 0.8;
-const EXCLUDE_SECONDS: f64 = 30.0;
 
 /// The hosts that want or hold one title.
-#[derive(Debug, Default)]
-pub(super) struct ReceiverSet(BTreeMap<u32, Member>);
+#[derive(Debug)]
+pub(super) struct ReceiverSet {
+    tuning: &'static PushTuning,
+    members: BTreeMap<u32, Member>,
+}
 
 #[derive(Debug)]
 pub(super) struct Member {
@@ -51,10 +42,10 @@ impl Member {
         self.progress.wanted.iter().find(|range| range.1 > block).map(|range| range.0.max(block))
     }
 
-    fn would_join(&self, now: Time, front: u32) -> bool {
-        let near = NEAR_BLOCKS * if self.named.is_some() { LOYALTY } else { 1 };
-        let is_moving = now.seconds_since(self.limit_moved) < CRAMPED.1;
-        let room = self.progress.limit.saturating_add(CRAMPED.0 * u32::from(is_moving));
+    fn would_join(&self, now: Time, front: u32, tuning: &PushTuning) -> bool {
+        let near = tuning.near_blocks * if self.named.is_some() { tuning.loyalty } else { 1 };
+        let is_moving = now.seconds_since(self.limit_moved) < tuning.cramped_seconds;
+        let room = self.progress.limit.saturating_add(tuning.cramped_blocks * u32::from(is_moving));
         now >= self.excluded_until
             && front < room
             && self.next_wanted(front).is_some_and(|block| block - front < near)
@@ -80,31 +71,35 @@ pub(super) fn make_sound(progress: &mut Progress, blocks: u32) {
 }
 
 impl ReceiverSet {
+    pub(super) fn new(tuning: &'static PushTuning) -> Self {
+        Self { tuning, members: Default::default() }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.members.is_empty()
     }
 
     pub(super) fn len(&self) -> usize {
-        self.0.len()
+        self.members.len()
     }
 
     pub(super) fn get(&self, host: u32) -> Option<&Progress> {
-        self.0.get(&host).map(|member| &member.progress)
+        self.members.get(&host).map(|member| &member.progress)
     }
 
     pub(super) fn reports(&self) -> impl Iterator<Item = (u32, &Progress)> {
-        self.0.iter().map(|(&host, member)| (host, &member.progress))
+        self.members.iter().map(|(&host, member)| (host, &member.progress))
     }
 
     pub(super) fn update(&mut self, now: Time, host: u32, progress: Progress) {
-        if let Some(member) = self.0.get_mut(&host) {
+        if let Some(member) = self.members.get_mut(&host) {
             if progress.limit != member.progress.limit {
                 member.limit_moved = now;
             }
             (member.progress, member.heard) = (progress, now);
-        } else if self.0.len() < MAX_MEMBERS {
+        } else if self.members.len() < MAX_MEMBERS {
             let (since, heard, limit_moved, excluded_until) = (now, now, now, now);
-            self.0.insert(
+            self.members.insert(
                 host,
                 Member { progress, since, heard, named: None, limit_moved, excluded_until },
             );
@@ -112,15 +107,17 @@ impl ReceiverSet {
     }
 
     pub(super) fn remove(&mut self, host: u32) {
-        self.0.remove(&host);
+        self.members.remove(&host);
     }
 
     /// Drops those who have gone quiet. Those that a plan names report every `period`.
     pub(super) fn tidy(&mut self, now: Time, period: f64, is_named: impl Fn(u32) -> bool) {
-        self.0.retain(|&host, member| {
+        self.members.retain(|&host, member| {
             member.named = is_named(host).then(|| member.named.unwrap_or(now));
             match member.named {
-                Some(named) => now.seconds_since(member.heard.max(named)) < SILENT_PERIODS * period,
+                Some(named) => {
+                    now.seconds_since(member.heard.max(named)) < self.tuning.silent_periods * period
+                }
                 None => now.seconds_since(member.heard) < IDLE_SILENCE_SECONDS,
             }
         });
@@ -129,33 +126,38 @@ impl ReceiverSet {
     /// Sets aside the few whose downlinks would hold everyone else back.
     pub(super) fn exclude_the_slow(&mut self, now: Time, capacities: &Capacities) {
         let downlink = |host| capacities.full_downlink(host, 0).map_or(f64::INFINITY, |it| it.0);
-        let receivers = self.0.iter().filter(|(_, member)| member.named.is_some());
+        let receivers = self.members.iter().filter(|(_, member)| member.named.is_some());
         let mut downlinks: Vec<_> = receivers.map(|(&host, _)| downlink(host)).collect();
         downlinks.sort_by(f64::total_cmp);
         let Some(median) = downlinks.get(downlinks.len() / 2) else { return };
-        let excluded = self.0.values().filter(|member| now < member.excluded_until).count();
-        let room = (self.0.len() / 4).max(1).saturating_sub(excluded);
-        let slow = self.0.iter_mut().filter(|(host, member)| {
-            let full = capacities.full_downlink(**host, SLOW_STEPS);
-            member.named.is_some() && full.is_some_and(|rate| rate.0 < SLOW_SHARE * median)
+        let excluded = self.members.values().filter(|member| now < member.excluded_until).count();
+        let room = (self.members.len() / 4).max(1).saturating_sub(excluded);
+        let slow = self.members.iter_mut().filter(|(host, member)| {
+            let full = capacities.full_downlink(**host, self.tuning.slow_steps);
+            member.named.is_some()
+                && full.is_some_and(|rate| rate.0 < self.tuning.slow_share * median)
         });
-        slow.take(room)
-            .for_each(|(_, member)| member.excluded_until = now.plus_seconds(EXCLUDE_SECONDS));
+        for (host, member) in slow.take(room) {
+            trace!(host, "left to fetch by itself: its downlink would hold the others back");
+            member.excluded_until = now.plus_seconds(self.tuning.exclude_seconds);
+        }
     }
 
     /// Where trees would have most receivers, if enough hosts lack enough for any to be worth it.
     pub(super) fn start(&self, now: Time, is_playing: bool) -> Option<u32> {
-        let needy = || self.0.values().filter(|member| lacking(&member.progress) >= LEAST_BLOCKS);
+        let needy =
+            || self.members.values().filter(|member| lacking(&member.progress) >= LEAST_BLOCKS);
         let mut firsts: Vec<_> = needy().filter_map(|member| member.next_wanted(0)).collect();
         firsts.sort_unstable();
         let receivers = |&front: &u32| {
-            let receivers = needy().filter(|member| member.would_join(now, front));
+            let receivers = needy().filter(|member| member.would_join(now, front, self.tuning));
             let mut starts: Vec<_> = receivers.map(|member| member.since).collect();
             starts.sort_unstable();
-            let is_together =
-                |some: &[Time]| some[some.len() - 1].seconds_since(some[0]) < PREMIERE.1;
+            let is_together = |some: &[Time]| {
+                some[some.len() - 1].seconds_since(some[0]) < self.tuning.premiere_seconds
+            };
             let is_enough = if is_playing {
-                starts.windows(PREMIERE.0).any(is_together)
+                starts.windows(self.tuning.premiere_viewers).any(is_together)
             } else {
                 starts.len() > 1
             };
@@ -168,7 +170,7 @@ impl ReceiverSet {
     /// Who should ride when the sources are at `front`, and who should feed them.
     pub(super) fn party(&self, now: Time, front: u32, is_playing: bool) -> Push<u32> {
         let mut receivers: Vec<_> =
-            self.0.iter().filter(|it| it.1.would_join(now, front)).collect();
+            self.members.iter().filter(|it| it.1.would_join(now, front, self.tuning)).collect();
         receivers.sort_by_key(|(_, member)| member.named.is_none());
         let holders = self.reports().filter(|(_, it)| it.holds_all && !is_playing).map(|it| it.0);
         let sources = std::iter::once(COORDINATOR).chain(holders).take(MAX_SOURCES);
@@ -177,7 +179,7 @@ impl ReceiverSet {
 
     /// The first block from `block` on that half of the party lacks, and whether half has room.
     pub(super) fn next_block(&self, party: &Push<u32>, mut block: u32) -> Option<(u32, bool)> {
-        let receivers = || party.receivers.iter().filter_map(|host| self.0.get(host));
+        let receivers = || party.receivers.iter().filter_map(|host| self.members.get(host));
         let half = receivers().count().checked_sub(1)? / 2;
         loop {
             let mut wanted: Vec<_> = receivers().filter_map(|it| it.next_wanted(block)).collect();

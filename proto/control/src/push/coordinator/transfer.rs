@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use tributary_tuning::PushTuning;
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::push::{SendOrder, SendProgress, Stripe};
 use tributary_wire::{NodeKind, PeerId, Rate, Time, TitleId, TitleInfo, TokenBucket};
@@ -15,24 +16,12 @@ use crate::push::relay::Relay;
 use crate::trees::TreeContext;
 use crate::{DatagramSink, SYMBOL_WIRE_BYTES};
 
-/// Hosts report this often, or so that the coordinator hears this many a second.
-const PERIOD_SECONDS: f64 = 0.25;
+/// With many hosts, each reports less often, so that the coordinator hears this many a second.
 const REPORTS_PER_SECOND: f64 = 1000.0;
-/// A plan is put to use when its hosts have their links, or after this.
-const LINKING_SECONDS: f64 = 1.0;
-/// A stripe lasts this long at the push's rate, and has between these numbers of symbols. Shorter
-/// ones cost more acknowledgements, and longer ones take longer to fill the trees.
-const STRIPE_SECONDS: f64 = 0.007;
-const STRIPE_SYMBOLS: (f64, f64) = (2.0, 48.0);
-/// What a tree may make up for after a late timer or a slow disk.
-const CREDIT_SECONDS: f64 = 0.05;
-/// Reports of queues are this stale, so symbols are waited for this much longer.
-const LAG_MARGIN_SECONDS: f64 = 0.35;
-/// After a pass, hosts make up their losses for this long before another is thought of.
-const REST_SECONDS: f64 = 1.0;
 
 #[derive(Debug)]
 pub(super) struct Transfer {
+    tuning: &'static PushTuning,
     title: TitleId,
     pub(super) head: TitleInfo,
     is_playing: bool,
@@ -48,11 +37,18 @@ pub(super) struct Transfer {
 }
 
 impl Transfer {
-    pub(super) fn new(me: PeerId, head: TitleInfo, is_playing: bool) -> Self {
-        let (title, (receiver_set, front, plan, coming)) = (head.id(), Default::default());
+    pub(super) fn new(
+        me: PeerId,
+        head: TitleInfo,
+        is_playing: bool,
+        tuning: &'static PushTuning,
+    ) -> Self {
+        let (title, receiver_set, (front, plan, coming)) =
+            (head.id(), ReceiverSet::new(tuning), Default::default());
         let relay = Relay::new((me, NodeKind::Origin), title, priority(is_playing));
         let (next_watermark, rests_until) = Default::default();
         Self {
+            tuning,
             title,
             head,
             is_playing,
@@ -71,7 +67,9 @@ impl Transfer {
     }
 
     fn period(&self) -> f64 {
-        (self.receiver_set.len() as f64 / REPORTS_PER_SECOND).clamp(PERIOD_SECONDS, 1.0)
+        (self.receiver_set.len() as f64 / REPORTS_PER_SECOND)
+            .min(1.0)
+            .max(self.tuning.report_seconds)
     }
 
     /// Starts or ends a pass, moves to a plan that is ready, and says whom a plan should be for.
@@ -116,7 +114,7 @@ impl Transfer {
     pub(super) fn switch_if_ready(&mut self, now: Time) {
         let is_ready = |(plan, since): &mut (Plan, Time)| {
             let mut reports = plan.hosts.iter().filter_map(|&host| self.receiver_set.get(host));
-            now.seconds_since(*since) > LINKING_SECONDS
+            now.seconds_since(*since) > self.tuning.linking_seconds
                 || reports.all(|it| it.ready == Some(plan.flow))
         };
         if let Some((mut plan, _)) = self.coming.take_if(is_ready) {
@@ -129,7 +127,7 @@ impl Transfer {
                 self.next_watermark = now;
             }
             // Staggered, or every tree would send its first stripe at the same moment.
-            let step = stripe_symbols(plan.rate()) / plan.trees.len() as f64;
+            let step = stripe_symbols(plan.rate(), self.tuning) / plan.trees.len() as f64;
             plan.trees
                 .iter_mut()
                 .zip(1..)
@@ -160,16 +158,17 @@ impl Transfer {
             self.end_pass(cx, host_table);
         }
         let is_busy = self.plan.is_some() || self.relay.is_waiting_for_disk();
-        is_busy.then(|| now.plus_seconds(STRIPE_SECONDS))
+        is_busy.then(|| now.plus_seconds(self.tuning.stripe_seconds))
     }
 
     /// The stripes that are due, by source. `None` with no plan.
     fn stripe(&mut self, now: Time) -> Option<BTreeMap<u32, Vec<Stripe>>> {
         let (plan, (block, id)) = (self.plan.as_mut()?, self.front.as_mut()?);
-        let (size, mut stripes) = (stripe_symbols(plan.rate()), BTreeMap::<_, Vec<_>>::new());
+        let (size, mut stripes) =
+            (stripe_symbols(plan.rate(), self.tuning), BTreeMap::<_, Vec<_>>::new());
         for tree in &mut plan.trees {
             let symbols_in = |seconds| tree.rate.bytes_in(seconds) / SYMBOL_WIRE_BYTES as f64;
-            tree.credit.refill(now, symbols_in(1.0), size + symbols_in(CREDIT_SECONDS));
+            tree.credit.refill(now, symbols_in(1.0), size + symbols_in(self.tuning.credit_seconds));
         }
         while let Some(tree) =
             plan.trees.iter_mut().max_by(|a, b| a.credit.tokens().total_cmp(&b.credit.tokens()))
@@ -198,7 +197,8 @@ impl Transfer {
         self.front = Some((self.head.blocks(), 0));
         self.tell_watermark(cx, host_table);
         if self.plan.is_some() {
-            self.rests_until = cx.now.plus_seconds(self.lag(cx, host_table) + REST_SECONDS);
+            self.rests_until =
+                cx.now.plus_seconds(self.lag(cx, host_table) + self.tuning.rest_seconds);
         }
         (self.front, self.plan, self.coming) = (None, None, None);
     }
@@ -217,18 +217,20 @@ impl Transfer {
     }
 
     fn lag(&self, cx: &TreeContext, host_table: &HostTable) -> f64 {
-        let Some(plan) = &self.plan else { return LAG_MARGIN_SECONDS };
+        let Some(plan) = &self.plan else { return self.tuning.lag_margin_seconds };
         let links = plan.hosts.iter().filter_map(|&host| host_table.link(host, cx.links));
         let round_trip =
             links.map(|link| cx.links.round_trip(link)).sum::<f64>() / plan.hosts.len() as f64;
-        LAG_MARGIN_SECONDS + plan.lag + round_trip * MAX_DEPTH as f64 / 2.0
+        self.tuning.lag_margin_seconds + plan.lag + round_trip * MAX_DEPTH as f64 / 2.0
     }
 }
 
-fn stripe_symbols(rate: Rate) -> f64 {
-    (rate.bytes_in(STRIPE_SECONDS) / SYMBOL_WIRE_BYTES as f64)
+fn stripe_symbols(rate: Rate, tuning: &PushTuning) -> f64 {
+    (rate.bytes_in(tuning.stripe_seconds) / SYMBOL_WIRE_BYTES as f64)
         .round()
-        .clamp(STRIPE_SYMBOLS.0, STRIPE_SYMBOLS.1)
+        .min(tuning.most_stripe_symbols)
+        .max(tuning.least_stripe_symbols)
+        .max(1.0)
 }
 
 fn send(cx: &mut TreeContext, host_table: &HostTable, host: u32, message: impl Into<PeerMessage>) {

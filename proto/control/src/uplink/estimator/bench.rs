@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use tributary_tuning::Tuning;
 use tributary_wire::peer::DelayFeedback;
 use tributary_wire::{Rate, Time, TreeHeader};
 
@@ -122,7 +123,7 @@ impl Bench {
     pub(super) fn new(capacity: f64, links: usize, load: Load, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let receiver = |_| {
-            let mut feedback = FeedbackSender::default();
+            let mut feedback = FeedbackSender::new(&Tuning::DEFAULT.estimator);
             // Receipts of 80 bytes take 4% of an uplink like this one.
             feedback.set_period((links as f64 * 640.0 / (0.04 * capacity)).min(0.4));
             Receiver {
@@ -141,7 +142,7 @@ impl Bench {
         let now = Time((1 << 32) - 9_000_000);
         Self {
             now,
-            uploader: Uploader::new(now, Uplink::Discovered),
+            uploader: Uploader::new(now, Uplink::Discovered, Tuning::DEFAULT),
             line: Line { capacity, free_at: 0.0, jitter: 0.0, receivers, rng, passing },
             load,
             cross: Cross::Fixed(0.0),
@@ -172,7 +173,8 @@ impl Bench {
 
     /// Runs with a new sender behind the same uplink. Returns this one's trace, and then the other's.
     pub(super) fn run_beside(&mut self, mut other: Self, seconds: usize) -> [Trace; 2] {
-        (other.now, other.uploader) = (self.now, Uploader::new(self.now, Uplink::Discovered));
+        (other.now, other.uploader) =
+            (self.now, Uploader::new(self.now, Uplink::Discovered, Tuning::DEFAULT));
         let [mut ours, mut theirs] = <[Trace; 2]>::default();
         for _ in 0..1000 * seconds {
             self.tick(&mut ours);

@@ -2,26 +2,18 @@
 
 use std::collections::VecDeque;
 
+use tributary_tuning::EstimatorTuning;
 use tributary_wire::{Rate, Time};
 
 use super::history::Entry;
 use crate::links::delay::{DelayFilter, seconds_between};
 
-/// A queue this long is too unsteady to judge jitter by.
-const CALM_SECONDS: f64 = 0.06;
-/// The delivered rate is measured over a span between these.
-const SHORTEST_SPAN_SECONDS: f64 = 0.06;
-const LONGEST_SPAN_SECONDS: f64 = 0.9;
 /// However many receipts a neighbour sends.
 const MAX_SAMPLES: usize = 16;
-/// A link has a say until its next receipt is overdue, within these bounds.
-const LEAST_FRESH_SECONDS: f64 = 0.15;
-const MOST_FRESH_SECONDS: f64 = 0.7;
-/// No queue holds receipts up for this long, so the receiver is taken to be gone.
-const SILENT_SECONDS: f64 = 1.5;
 
 #[derive(Debug)]
 pub(super) struct Path {
+    tuning: &'static EstimatorTuning,
     pub(super) filter: DelayFilter,
     /// The size of the packet that set the base.
     base_packet: usize,
@@ -52,9 +44,16 @@ pub(super) struct Delivery {
 
 impl Path {
     /// A link whose first symbols met a queue of `queue`, as the other links tell.
-    pub(super) fn new(now: Time, burst: Entry, least_delay: u32, queue: f64) -> Self {
+    pub(super) fn new(
+        now: Time,
+        burst: Entry,
+        least_delay: u32,
+        queue: f64,
+        tuning: &'static EstimatorTuning,
+    ) -> Self {
         Self {
-            filter: DelayFilter::new(least_delay, queue),
+            tuning,
+            filter: DelayFilter::new(least_delay, queue, tuning),
             base_packet: burst.packet,
             last: Sample { burst, delay: 0.0, lateness: 0.0 },
             earlier: VecDeque::new(),
@@ -89,11 +88,13 @@ impl Path {
 
     pub(super) fn is_fresh(&self, now: Time) -> bool {
         now.seconds_since(self.heard)
-            < (1.5 * self.gap).clamp(LEAST_FRESH_SECONDS, MOST_FRESH_SECONDS)
+            < (1.5 * self.gap)
+                .max(self.tuning.least_fresh_seconds)
+                .min(self.tuning.most_fresh_seconds)
     }
 
     pub(super) fn is_silent(&self, now: Time) -> bool {
-        now.seconds_since(self.heard) > SILENT_SECONDS
+        now.seconds_since(self.heard) > self.tuning.silent_seconds
     }
 
     /// Whether its base is more than its first sample.
@@ -119,7 +120,7 @@ impl Path {
         let busy = seconds(middle) + rise(middle)
             - bytes(middle) / bytes(last) * (seconds(last) + rise(last));
         let spread = (1.0 + along * along + (1.0 - along) * (1.0 - along)).sqrt();
-        let is_calm = first.delay.max(last.delay) - self.filter.base < CALM_SECONDS;
+        let is_calm = first.delay.max(last.delay) - self.filter.base < self.tuning.calm_seconds;
         (is_calm && idle * busy >= 0.0).then(|| idle.abs().min(busy.abs()) / spread)
     }
 
@@ -128,7 +129,8 @@ impl Path {
         let span = |from: &Sample| self.last.burst.at.seconds_since(from.burst.at);
         let from =
             self.earlier.iter().find(|from| span(from) >= seconds).or(self.earlier.back())?;
-        let arriving = (span(from) + self.last.delay - from.delay).max(SHORTEST_SPAN_SECONDS);
+        let arriving =
+            (span(from) + self.last.delay - from.delay).max(self.tuning.shortest_span_seconds);
         Some(Rate::of((self.last.burst.before - from.burst.before) as f64, arriving))
     }
 
@@ -140,14 +142,16 @@ impl Path {
         for from in &self.earlier {
             let (since, rise) = (from.burst.at, last.delay - from.delay);
             let seconds = last.burst.at.seconds_since(since) + rise;
-            if seconds < SHORTEST_SPAN_SECONDS {
+            if seconds < self.tuning.shortest_span_seconds {
                 continue;
             }
             let rate = Rate::of((last.burst.before - from.burst.before) as f64, seconds);
             low = low.max(rate.0 * (1.0 - noise / seconds));
             high = high.min(rate.0 * (1.0 + noise / seconds));
             let was_idle = from.delay - self.filter.base < noise / 2.0;
-            if best.is_some() && (was_idle || low > high || seconds > LONGEST_SPAN_SECONDS) {
+            if best.is_some()
+                && (was_idle || low > high || seconds > self.tuning.longest_span_seconds)
+            {
                 break;
             }
             best = Some(Delivery { rate, since, seconds, rise });

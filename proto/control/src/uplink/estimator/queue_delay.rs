@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use tributary_tuning::EstimatorTuning;
 use tributary_wire::peer::DelayFeedback;
 use tributary_wire::{Rate, Time};
 
@@ -9,24 +10,15 @@ use super::history::{MEMORY_SECONDS, SendHistory};
 use super::path::{Delivery, Path};
 use crate::LinkId;
 
-/// A shorter queue cannot be told from none: this much, and so many deviations of jitter.
-const NOISE_SECONDS: f64 = 0.002;
-const NOISE_JITTERS: f64 = 2.5;
 /// Jitter is judged from this many receipts, and until there are a few is taken to be Wi-Fi's.
 const JITTER_SAMPLES: usize = 96;
 const FIRST_JITTER_SAMPLES: usize = 10;
-const FIRST_JITTER_SECONDS: f64 = 0.004;
-/// Or a queue that swings would raise the thresholds that are to stop it.
-const MOST_JITTER_SECONDS: f64 = 0.01;
-/// A burst that is over sooner says nothing of the rate.
-const SHORTEST_BURST_SECONDS: f64 = 0.03;
-/// Over this many deviations of jitter a rate is good to a few percent.
-const STEADY_JITTERS: f64 = 50.0;
 /// A third of normal noise is within this many deviations.
 const LOWER_THIRD: f64 = 0.43;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct QueueDelayFilter {
+    tuning: &'static EstimatorTuning,
     pub(super) history: SendHistory,
     paths: BTreeMap<LinkId, Path>,
     roughness: VecDeque<f64>,
@@ -50,6 +42,11 @@ pub(super) struct Reading {
 }
 
 impl QueueDelayFilter {
+    pub(super) fn new(tuning: &'static EstimatorTuning) -> Self {
+        let (history, paths, roughness, jitter, falling_until) = Default::default();
+        Self { tuning, history, paths, roughness, jitter, falling_until }
+    }
+
     pub(super) fn remove_link(&mut self, link: LinkId) {
         self.paths.remove(&link);
     }
@@ -65,12 +62,12 @@ impl QueueDelayFilter {
 
     /// The deviation of one sample of delay.
     pub(super) fn jitter(&self) -> f64 {
-        self.jitter.unwrap_or(FIRST_JITTER_SECONDS)
+        self.jitter.unwrap_or(self.tuning.first_jitter_seconds)
     }
 
     /// The longest wait that may be no queue at all.
     pub(super) fn noise(&self) -> f64 {
-        NOISE_SECONDS + NOISE_JITTERS * self.jitter()
+        self.tuning.noise_seconds + self.tuning.noise_jitters * self.jitter()
     }
 
     pub(super) fn is_base_falling(&self, now: Time) -> bool {
@@ -91,7 +88,8 @@ impl QueueDelayFilter {
         let (Some(burst), noise, jitter) = (burst, self.noise(), self.jitter()) else { return };
         let shared = self.clear_paths(now).iter().map(|path| path.wait()).reduce(f64::min);
         let Some(path) = self.paths.get_mut(&link) else {
-            let path = Path::new(now, burst, feedback.least_delay, shared.unwrap_or(0.0));
+            let path =
+                Path::new(now, burst, feedback.least_delay, shared.unwrap_or(0.0), self.tuning);
             self.paths.insert(link, path);
             return;
         };
@@ -99,7 +97,7 @@ impl QueueDelayFilter {
             return;
         }
         let delays = (feedback.least_delay, feedback.arrived.wrapping_sub(feedback.sent));
-        if path.observe(now, burst, delays, line, jitter) > noise + NOISE_SECONDS {
+        if path.observe(now, burst, delays, line, jitter) > noise + self.tuning.noise_seconds {
             self.falling_until = now.plus_seconds((1.2 * path.gap).min(0.5));
         }
         let own = shared.map_or(0.0, |shared| (path.wait() - shared - noise).max(0.0));
@@ -120,7 +118,7 @@ impl QueueDelayFilter {
             all_sent: paths.iter().map(|path| path.last.burst.at).min()?,
             flow: paths.iter().filter_map(|path| path.flow(0.0)).fold(Rate::ZERO, Rate::max),
             steady_flow: Rate(mean(&paths, |path| {
-                path.flow(STEADY_JITTERS * self.jitter()).unwrap_or_default().0
+                path.flow(self.tuning.steady_jitters * self.jitter()).unwrap_or_default().0
             })),
             delivery: deliveries.get(deliveries.len() / 2).copied(),
         })
@@ -148,7 +146,8 @@ impl QueueDelayFilter {
         let rise = wait + path.last.lateness;
         let seconds = burst.at.seconds_since(from.at) + rise;
         let rate = Rate::of((burst.before - from.before) as f64, seconds).max(delivery.rate);
-        (seconds > SHORTEST_BURST_SECONDS + 2.0 * wait.min(self.noise()) && from.at < burst.at)
+        (seconds > self.tuning.shortest_burst_seconds + 2.0 * wait.min(self.noise())
+            && from.at < burst.at)
             .then_some(Delivery { rate, since: from.at, seconds, rise })
     }
 
@@ -168,7 +167,7 @@ impl QueueDelayFilter {
         if count >= FIRST_JITTER_SAMPLES {
             let mut values = Vec::from(self.roughness.clone());
             let third = *values.select_nth_unstable_by(count / 3, f64::total_cmp).1;
-            self.jitter = Some((third / LOWER_THIRD).min(MOST_JITTER_SECONDS));
+            self.jitter = Some((third / LOWER_THIRD).min(self.tuning.most_jitter_seconds));
         }
     }
 }

@@ -1,24 +1,17 @@
 //! The playback clock: where a player must be, however fast it reads.
 
+use tributary_tuning::FetchTuning;
 use tributary_wire::Time;
 
 use super::timeline::Timeline;
 use super::{PlayerState, Playhead, Stalls};
 
-/// The clock runs this much fast until it leads by `CUSHION_SECONDS`, which gives a player that
-/// starts on its first bytes a buffer.
-const EARLY_HASTE: f64 = 0.05;
-const CUSHION_SECONDS: f64 = 1.5;
-/// After that it only stays ahead of a player whose own clock is fast.
-const STEADY_HASTE: f64 = 0.002;
-/// A player starts with a little in hand, so the clock may wait this much more than it has gained
-/// before the player is taken to have stalled.
-const GRACE_SECONDS: f64 = 0.5;
 /// A player's word that it is paused holds this long, in case it never speaks again.
 const PAUSE_SECONDS: f64 = 5.0;
 
 #[derive(Debug, Clone)]
 pub(super) struct Clock {
+    tuning: &'static FetchTuning,
     /// In blocks, with a fraction.
     position: f64,
     pub(super) speed: f64,
@@ -32,9 +25,9 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    pub(super) fn new(now: Time, position: f64, speed: f64) -> Self {
+    pub(super) fn new(now: Time, position: f64, speed: f64, tuning: &'static FetchTuning) -> Self {
         let (lead, waited, is_stalled) = Default::default();
-        Self { position, speed, lead, waited, is_stalled, paused_until: now, updated: now }
+        Self { tuning, position, speed, lead, waited, is_stalled, paused_until: now, updated: now }
     }
 
     /// Puts the clock its cushion ahead of a player. `position_at` turns media time into blocks.
@@ -46,8 +39,11 @@ impl Clock {
     ) {
         (self.lead, self.waited) = match motion {
             PlayerState::Seeking => (0.0, 0.0),
-            PlayerState::Stalled => (CUSHION_SECONDS, CUSHION_SECONDS + GRACE_SECONDS),
-            PlayerState::Playing | PlayerState::Paused => (CUSHION_SECONDS, 0.0),
+            PlayerState::Stalled => (
+                self.tuning.cushion_seconds,
+                self.tuning.cushion_seconds + self.tuning.grace_seconds,
+            ),
+            PlayerState::Playing | PlayerState::Paused => (self.tuning.cushion_seconds, 0.0),
         };
         self.is_stalled &= motion == PlayerState::Stalled;
         let pause = if motion == PlayerState::Paused { PAUSE_SECONDS } else { 0.0 };
@@ -88,7 +84,7 @@ impl Clock {
     pub(super) fn wait(&mut self, seconds: f64) -> Stalls {
         // A clock that has gained nothing has not started.
         let waited = self.waited + if self.lead > 0.0 { seconds } else { 0.0 };
-        self.waited = waited.min(self.lead + GRACE_SECONDS);
+        self.waited = waited.min(self.lead + self.tuning.grace_seconds);
         let begins = waited > self.waited && !self.is_stalled;
         self.is_stalled |= begins;
         Stalls { count: begins.into(), seconds: waited - self.waited }
@@ -110,6 +106,10 @@ impl Clock {
     }
 
     fn haste(&self) -> f64 {
-        if self.lead < CUSHION_SECONDS { EARLY_HASTE } else { STEADY_HASTE }
+        if self.lead < self.tuning.cushion_seconds {
+            self.tuning.early_haste
+        } else {
+            self.tuning.steady_haste
+        }
     }
 }

@@ -15,6 +15,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use tracing::trace;
+use tributary_tuning::FetchTuning;
 use tributary_wire::peer::{Class, ReadPosition};
 use tributary_wire::{ManifestPage, PAGE_BLOCKS, PeerId, Rate, Time, TitleId, TitleInfo};
 
@@ -34,22 +36,16 @@ use crate::push::ExpectedRange;
 use crate::vod::store::Store;
 use crate::{Action, BlockRef, LinkId, ReaderId};
 
-/// A reader works on this many blocks at once, or on `OPEN_SECONDS` of media if that is more.
-const OPEN_BLOCKS: usize = 24;
-const OPEN_SECONDS: f64 = 5.0;
 /// Bounds the memory of unfinished blocks over all readers, at 73 MB.
 const MAX_OPEN_BLOCKS: usize = 256;
 /// Finished readers that are kept for their clocks.
 const MAX_CLOSED_READERS: usize = 32;
-/// A reader fails when its block is this late, and nothing at all has come for its title since.
-const STARVATION_SECONDS: f64 = 15.0;
 /// A longer gap between two plans means that the machine was asleep, which is no sender's fault.
 const SLEEP_SECONDS: f64 = 3.0;
-/// Peers are given this long to say what they hold before the origin is asked to read ahead.
-const INTRODUCTION_SECONDS: f64 = 1.0;
 
 #[derive(Debug)]
 pub(crate) struct Fetcher {
+    tuning: &'static FetchTuning,
     me: PeerId,
     /// Bytes that all readers together may have ahead of them.
     pub(crate) read_ahead_room: u64,
@@ -90,8 +86,9 @@ pub(crate) struct PlaybackDemand {
 }
 
 impl Fetcher {
-    pub(crate) fn new(me: PeerId, read_ahead_room: u64) -> Self {
+    pub(crate) fn new(me: PeerId, read_ahead_room: u64, tuning: &'static FetchTuning) -> Self {
         Self {
+            tuning,
             me,
             read_ahead_room,
             prefetches: false,
@@ -127,11 +124,11 @@ impl Fetcher {
         let inherited = before.and_then(|reader| reader.clock.clone());
         let is_new = inherited.is_none();
         self.readers.retain(|_, reader| reader.title != title || reader.closed.is_none());
-        self.readers.insert(id, Reader::new(now, read, inherited));
+        self.readers.insert(id, Reader::new(now, read, inherited, self.tuning));
         self.titles.entry(title).or_insert_with(|| Reading {
             timeline: Timeline::new(read.head),
             pages: PageRequests::default(),
-            neighbours_known: now.plus_seconds(INTRODUCTION_SECONDS),
+            neighbours_known: now.plus_seconds(self.tuning.introduction_seconds),
             last_symbol: now,
             promise: None,
             has_used_trees: false,
@@ -254,6 +251,7 @@ impl Fetcher {
         self.reconsider_retries(neighbours, out);
         let needs = self.needs(now, store);
         PiecePicker {
+            tuning: self.tuning,
             now,
             me: self.me,
             open: &mut self.open,
@@ -331,6 +329,9 @@ impl Fetcher {
         for (&id, reader) in &mut self.readers {
             let Some(reading) = self.titles.get(&reader.title) else { continue };
             let stalls = reader.run_clock(now, &reading.timeline, store.availability(reader.title));
+            if stalls.count > 0 {
+                trace!(reader = id.0, has_slept, "stalled: the clock's lead is used up");
+            }
             if !has_slept {
                 self.stalls.count += stalls.count;
                 self.stalls.seconds += stalls.seconds;
@@ -338,9 +339,13 @@ impl Fetcher {
             if has_slept || is_rationed(reader.title) {
                 reader.on_time = now;
             } else if now.seconds_since(reader.on_time.max(reading.last_symbol))
-                > STARVATION_SECONDS
+                > self.tuning.starvation_seconds
             {
                 reader.closed = Some(now);
+                trace!(
+                    reader = id.0,
+                    "failed: its block is overdue, and nothing has come for its title"
+                );
                 out.push(Action::Starve(id));
             }
         }
@@ -354,11 +359,11 @@ impl Fetcher {
             let timed = reader
                 .clock
                 .as_ref()
-                .map(|clock| OPEN_SECONDS * clock.speed / timeline.block_seconds());
+                .map(|clock| self.tuning.open_seconds * clock.speed / timeline.block_seconds());
             let lacking = store
                 .availability(reader.title)
                 .lacking(&window)
-                .take(OPEN_BLOCKS.max(timed.unwrap_or(0.0) as usize));
+                .take(self.tuning.open_blocks.max(timed.unwrap_or(0.0) as usize));
             needs.extend(lacking.map(|index| reader.need(now, reading, index)));
         }
         if self.readers.len() > 1 {

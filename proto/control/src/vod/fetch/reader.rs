@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use tributary_tuning::FetchTuning;
 use tributary_wire::peer::{Class, ReadPosition};
 use tributary_wire::{PAGE_BLOCKS, Time, TitleId, TitleInfo};
 
@@ -12,17 +13,10 @@ use super::{Reading, Stalls};
 use crate::BlockRef;
 use crate::vod::availability::Availability;
 
-/// How far ahead peers may fill with what they can spare.
-const READ_AHEAD_SECONDS: f64 = 60.0;
-/// The same under a goal for viewers' rates.
-const PREFETCH_SECONDS: f64 = 600.0;
 /// The same for a download, whose blocks wait in memory for the disk.
 const DOWNLOAD_AHEAD_BYTES: u64 = 8 << 20;
 /// The same for a survey, so that pages come while others are being checked.
 const SURVEY_AHEAD_BLOCKS: u32 = 4 * PAGE_BLOCKS;
-/// A reader that is far ahead of its clock still gets a block this often, since players give up
-/// on a connection that stays silent.
-const MOST_SILENT_SECONDS: f64 = 20.0;
 /// How long a finished reader waits for the request that follows it.
 const LINGER_SECONDS: f64 = 30.0;
 
@@ -50,6 +44,7 @@ pub struct Read {
 
 #[derive(Debug)]
 pub(super) struct Reader {
+    tuning: &'static FetchTuning,
     pub(super) title: TitleId,
     /// The first byte that it has not taken.
     pub(super) offset: u64,
@@ -66,7 +61,12 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(now: Time, read: &Read, inherited: Option<Clock>) -> Self {
+    pub(super) fn new(
+        now: Time,
+        read: &Read,
+        inherited: Option<Clock>,
+        tuning: &'static FetchTuning,
+    ) -> Self {
         let position = read.bytes.start as f64 / read.head.block_bytes() as f64;
         // A segment is due whole, and the block that it starts in is timed as its predecessor's.
         let position = if read.segment { position.ceil() } else { position };
@@ -74,12 +74,13 @@ impl Reader {
             ReadMode::Playback(speed) if read.head.rate().is_some() => Some(
                 inherited
                     .filter(|clock| clock.speed == speed)
-                    .unwrap_or(Clock::new(now, position, speed)),
+                    .unwrap_or(Clock::new(now, position, speed, tuning)),
             ),
             _ => None,
         };
         let Range { start: offset, end } = read.bytes;
         Self {
+            tuning,
             title: read.head.id(),
             offset,
             end,
@@ -121,7 +122,8 @@ impl Reader {
     /// The blocks worth having now, within `room` bytes of the cache.
     pub(super) fn window(&self, timeline: &Timeline, room: u64, prefetches: bool) -> Range<u32> {
         let (blocks, block_bytes) = (self.blocks(&timeline.head), timeline.head.block_bytes());
-        let seconds = if prefetches { PREFETCH_SECONDS } else { READ_AHEAD_SECONDS };
+        let seconds =
+            if prefetches { self.tuning.prefetch_seconds } else { self.tuning.read_ahead_seconds };
         let wanted = match &self.clock {
             Some(clock) => (seconds * clock.speed / timeline.block_seconds()) as u64,
             None => DOWNLOAD_AHEAD_BYTES / block_bytes,
@@ -136,7 +138,7 @@ impl Reader {
         let place = block.saturating_sub(timeline.head.block_at(self.offset));
         match &self.clock {
             Some(clock) if place == 0 => {
-                let patience = MOST_SILENT_SECONDS - now.seconds_since(self.fed);
+                let patience = self.tuning.most_silent_seconds - now.seconds_since(self.fed);
                 clock.seconds_until(timeline, block).min(patience.max(0.0))
             }
             Some(clock) => clock.seconds_until(timeline, block),

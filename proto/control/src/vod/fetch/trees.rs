@@ -16,10 +16,6 @@ use crate::{BlockRef, LinkId};
 
 /// Trees open no block while this many are unfinished.
 const MAX_OPEN_BLOCKS: usize = 96;
-/// A premiere runs at most this far ahead of the clock. A block that is due within its own playing
-/// time and this much more would come too late.
-const PREMIERE_AHEAD_SECONDS: f64 = 12.0;
-const PREMIERE_LEAD_SECONDS: f64 = 0.6;
 /// The manifest is fetched this far past the sources.
 const PAGES_AHEAD_BLOCKS: u32 = 64;
 
@@ -55,9 +51,12 @@ impl Fetcher {
                     .find(|&block| clock.seconds_until(timeline, block) >= seconds)
                     .unwrap_or(limit)
             };
-            let soonest = after(PREMIERE_LEAD_SECONDS + timeline.block_seconds() / clock.speed);
-            (blocks.start, limit) =
-                (blocks.start.max(soonest).min(blocks.end), after(PREMIERE_AHEAD_SECONDS));
+            let soonest =
+                after(self.tuning.premiere_lead_seconds + timeline.block_seconds() / clock.speed);
+            (blocks.start, limit) = (
+                blocks.start.max(soonest).min(blocks.end),
+                after(self.tuning.premiere_ahead_seconds),
+            );
         }
         let mut wanted: Vec<(u32, u32)> = Vec::new();
         for gap in store.availability(title).gaps(&blocks) {

@@ -1,5 +1,7 @@
 //! Finishing a block, and what follows when its hash is wrong.
 
+use tracing::trace;
+
 use super::Fetcher;
 use super::open_block::{OpenBlock, Retry};
 use crate::action::Outbox;
@@ -61,6 +63,7 @@ impl Fetcher {
                 } else {
                     let sole = sole_source(block, neighbours).map(Retry::Only);
                     open.retry = sole.or(rng.choice(suspects).map(Retry::Without));
+                    trace!(?block, retry = ?open.retry, "fetched again: one of several senders spoilt it");
                 }
             }
         }

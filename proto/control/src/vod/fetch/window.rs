@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use tracing::trace;
+use tributary_tuning::FetchTuning;
 use tributary_wire::peer::{Cancel, Class, Grant};
 use tributary_wire::{NodeKind, Rate, SYMBOL_BYTES, SymbolHeader, Time, TokenBucket};
 
@@ -10,25 +12,12 @@ use crate::action::Outbox;
 use crate::uplink::{OVERTAKE_SECONDS, place_in_line};
 use crate::{BlockRef, LinkId};
 
-/// A link is granted what it delivers in this time, besides a round trip. More would let a slow
-/// link hold blocks up; less would take more messages.
-const WINDOW_SECONDS: f64 = 0.5;
-/// How much of its unused rate a link may catch up on.
-const CREDIT_SECONDS: f64 = 1.5;
-/// Even the slowest link is tried with this many symbols.
-const LEAST_WINDOW: u32 = 4;
-/// The pace is an average over about this much busy time.
-const PACE_SECONDS: f64 = 1.0;
-/// Symbols per second expected of a new link. The guess weighs as much as 50 ms of experience.
-/// Too high a one costs little, since a grant that would be late is taken back.
-const FIRST_PACE: f64 = 300.0;
-const FIRST_ORIGIN_PACE: f64 = 2000.0;
-const FIRST_PACE_SECONDS: f64 = 0.05;
 /// Symbols of this many ended grants are still welcome, since they may be late and not lost.
 const ENDED_GRANTS: usize = 16;
 
 #[derive(Debug)]
 pub(crate) struct RequestWindow {
+    tuning: &'static FetchTuning,
     pub(crate) round_trip: f64,
     /// The rate that the neighbour offers under the law, over all titles.
     pub(crate) offered: Rate,
@@ -61,9 +50,11 @@ pub(crate) struct Outstanding {
 }
 
 impl RequestWindow {
-    pub(crate) fn new(now: Time, kind: NodeKind) -> Self {
-        let pace = if kind == NodeKind::Origin { FIRST_ORIGIN_PACE } else { FIRST_PACE };
+    pub(crate) fn new(now: Time, kind: NodeKind, tuning: &'static FetchTuning) -> Self {
+        let pace =
+            if kind == NodeKind::Origin { tuning.first_origin_pace } else { tuning.first_pace };
         Self {
+            tuning,
             round_trip: 0.0,
             offered: Rate::ZERO,
             credit: TokenBucket::new(now, 0.0),
@@ -71,7 +62,7 @@ impl RequestWindow {
             grants: Vec::new(),
             ended: VecDeque::new(),
             next_number: 0,
-            experience: (pace * FIRST_PACE_SECONDS, FIRST_PACE_SECONDS),
+            experience: (pace * tuning.first_pace_seconds, tuning.first_pace_seconds),
             progress: now,
             timeouts: 0,
             backoff_until: now,
@@ -116,8 +107,8 @@ impl RequestWindow {
 
     /// Symbols worth granting now. Waiting for a good part of the window saves messages.
     pub(crate) fn room(&self, now: Time) -> u32 {
-        let window =
-            ((self.pace(now) * (WINDOW_SECONDS + self.round_trip)) as u32).max(LEAST_WINDOW);
+        let window = ((self.pace(now) * (self.tuning.window_seconds + self.round_trip)) as u32)
+            .max(self.tuning.least_window);
         let room = window.saturating_sub(self.backlog());
         if self.is_backing_off(now) || room < window / 2 { 0 } else { room }
     }
@@ -129,15 +120,15 @@ impl RequestWindow {
     /// The part of the room that keeps the link to the rate that it offers. On a link that costs
     /// something, spare uplink is not free.
     pub(crate) fn room_within_rate(&self, now: Time) -> u32 {
-        let ahead = self.offered_in(WINDOW_SECONDS + self.round_trip);
+        let ahead = self.offered_in(self.tuning.window_seconds + self.round_trip);
         let room = self.credit_at(now) + ahead - f64::from(self.backlog());
         if room < ahead / 2.0 { 0 } else { self.room(now).min(room as u32) }
     }
 
     /// Whether the last of the first `symbols` in line is so far off that it is better regranted.
     pub(crate) fn is_overdue(&self, now: Time, symbols: u32) -> bool {
-        symbols > LEAST_WINDOW
-            && self.seconds_for(now, symbols) > 4.0 * (WINDOW_SECONDS + self.round_trip)
+        symbols > self.tuning.least_window
+            && self.seconds_for(now, symbols) > 4.0 * (self.tuning.window_seconds + self.round_trip)
     }
 
     pub(crate) fn is_backing_off(&self, now: Time) -> bool {
@@ -205,6 +196,7 @@ impl RequestWindow {
     pub(crate) fn expire(&mut self, now: Time, link: LinkId, out: &mut Outbox) {
         let silence = self.silence(now);
         if silence > 0.0 && silence > 0.4 + self.round_trip + (3.0 / self.pace(now)).min(1.0) {
+            trace!(?link, silence, "all grants withdrawn: it has gone quiet");
             self.cancel_if(now, link, out, |_, _, _| true);
             self.back_off(now);
         }
@@ -229,7 +221,7 @@ impl RequestWindow {
             (self.grants.len(), |grant: &Outstanding| !is_newer(grant.number, through));
         // To say so with nothing sent must not be a way to hold blocks up.
         let is_untouched = |grant: &Outstanding| {
-            grant.ids.start == grant.first_id && grant.ids.len() as u32 >= LEAST_WINDOW
+            grant.ids.start == grant.first_id && grant.ids.len() as u32 >= self.tuning.least_window
         };
         if self.grants.iter().any(|grant| is_over(grant) && is_untouched(grant)) {
             self.back_off(now);
@@ -250,7 +242,7 @@ impl RequestWindow {
             grant.number == header.grant && grant.first_id <= header.id && end <= grant.ids.end
         };
         self.received += u64::from(count) * SYMBOL_BYTES as u64;
-        let most_debt = self.offered_in(CREDIT_SECONDS);
+        let most_debt = self.offered_in(self.tuning.credit_seconds);
         self.credit = TokenBucket::new(now, self.credit_at(now));
         self.credit.spend(count.into(), most_debt);
         let Some(place) = self.grants.iter().position(covers) else {
@@ -276,7 +268,11 @@ impl RequestWindow {
     }
 
     fn credit_at(&self, now: Time) -> f64 {
-        self.credit.level(now, self.offered_in(1.0), self.offered_in(CREDIT_SECONDS) + 1.0)
+        self.credit.level(
+            now,
+            self.offered_in(1.0),
+            self.offered_in(self.tuning.credit_seconds) + 1.0,
+        )
     }
 
     /// In symbols.
@@ -287,7 +283,7 @@ impl RequestWindow {
     fn learn(&mut self, now: Time, symbols: u32) {
         let seconds = self.silence(now);
         // Fading by symbols too lets a fast link forget the first guess.
-        let kept = 1.0 / (1.0 + seconds / PACE_SECONDS + f64::from(symbols) / 2048.0);
+        let kept = 1.0 / (1.0 + seconds / self.tuning.pace_seconds + f64::from(symbols) / 2048.0);
         self.experience = (
             self.experience.0 * kept + f64::from(symbols),
             (self.experience.1 * kept + seconds).max(1e-4),
@@ -315,6 +311,8 @@ fn is_newer(this: u32, that: u32) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use tributary_tuning::Tuning;
+
     use tributary_wire::TitleId;
 
     use super::*;
@@ -322,7 +320,7 @@ mod tests {
     #[test]
     fn a_pressing_grant_does_not_wait_behind_those_that_it_would_pass() {
         let (now, mut out) = (Time::ZERO, Outbox::default());
-        let mut requests = RequestWindow::new(now, NodeKind::Viewer);
+        let mut requests = RequestWindow::new(now, NodeKind::Viewer, &Tuning::DEFAULT.fetch);
         for (index, count, due_in) in [(1, 30, 0.6), (2, 70, 1.6)] {
             let block = BlockRef { title: TitleId([0; 16]), index };
             requests.grant(now, LinkId(1), (block, 0..count), (Class::Playback, due_in), &mut out);

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use rangemap::RangeSet;
+use tributary_tuning::HelperTuning;
 use tributary_wire::peer::ReadPosition;
 use tributary_wire::{Time, TitleInfo};
 
@@ -11,17 +12,12 @@ use crate::LinkId;
 
 /// Viewers that are remembered for each title.
 const MAX_VISITS: usize = 32;
-/// A viewer is counted on to stay this long.
-const SOON_SECONDS: f64 = 40.0;
 /// Nor for more blocks than this, whatever rate a title's unsigned head claims.
 const MAX_BLOCKS_AHEAD: f64 = 512.0;
-/// A viewer's asking is averaged over about this many ticks.
-const SHARE_TICKS: f64 = 10.0;
-/// Fill a little deeper than asked, since another helper may leave.
-const HEADROOM: f64 = 1.25;
 
 #[derive(Debug)]
 pub(super) struct Popularity {
+    tuning: &'static HelperTuning,
     pub(super) head: TitleInfo,
     visits: VecDeque<ViewerRange>,
     /// When a viewer last would have paid for more than is held.
@@ -56,8 +52,19 @@ pub(super) struct FillTarget {
 }
 
 impl Popularity {
-    pub(super) fn new(head: TitleInfo, settled_fraction: f64) -> Self {
-        Self { head, visits: VecDeque::new(), last_scarce: None, settled_fraction, sweep: 0 }
+    pub(super) fn new(
+        head: TitleInfo,
+        settled_fraction: f64,
+        tuning: &'static HelperTuning,
+    ) -> Self {
+        Self {
+            tuning,
+            head,
+            visits: VecDeque::new(),
+            last_scarce: None,
+            settled_fraction,
+            sweep: 0,
+        }
     }
 
     /// Blocks that play in `seconds`.
@@ -69,7 +76,7 @@ impl Popularity {
 
     /// Notes where the viewers that are bidding now are, and what share each asks for.
     pub(super) fn observe(&mut self, viewers: &[(LinkId, ReadPosition, f64)]) {
-        let soon = self.blocks_in(SOON_SECONDS);
+        let soon = self.blocks_in(self.tuning.stay_seconds);
         let continues = |visit: &ViewerRange, link, cursor: &ReadPosition| {
             visit.link == Some(link)
                 && (visit.passed.start..=visit.passed.end.saturating_add(soon))
@@ -87,7 +94,7 @@ impl Popularity {
             let coming = next + 1..end.min(next.saturating_add(soon));
             if let Some(visit) = self.visits.iter_mut().find(|visit| visit.link == Some(link)) {
                 (visit.passed.end, visit.coming) = (end.min(next + 1), coming);
-                visit.share += (share - visit.share) / SHARE_TICKS;
+                visit.share += (share - visit.share) / self.tuning.share_ticks;
             } else {
                 self.visits.push_back(ViewerRange {
                     link: Some(link),
@@ -133,7 +140,10 @@ impl Popularity {
             }
             keep_largest(&mut all, visit.share);
         }
-        FillTarget { if_free: all[0] * HEADROOM, from_origin: coming[1].max(all[2]) * HEADROOM }
+        FillTarget {
+            if_free: all[0] * self.tuning.headroom,
+            from_origin: coming[1].max(all[2]) * self.tuning.headroom,
+        }
     }
 }
 
@@ -146,6 +156,8 @@ fn keep_largest(largest: &mut [f64], mut value: f64) {
 
 #[cfg(test)]
 mod tests {
+    use tributary_tuning::Tuning;
+
     use tributary_wire::Hash;
 
     use super::*;
@@ -161,7 +173,7 @@ mod tests {
         let viewer = |link, next, share| {
             (LinkId(link), ReadPosition { playing: next, next, end: 1000 }, share)
         };
-        let mut demand = Popularity::new(head, 0.0);
+        let mut demand = Popularity::new(head, 0.0, &Tuning::DEFAULT.helper);
         demand.observe(&[viewer(1, 10, 0.4), viewer(2, 20, 0.2), viewer(3, 500, 0.8)]);
         assert_eq!(demand.worth(15), FillTarget { if_free: 0.5, from_origin: 0.0 });
         assert_eq!(demand.worth(25), FillTarget { if_free: 0.5, from_origin: 0.25 });

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rangemap::RangeSet;
+use tributary_tuning::HelperTuning;
 use tributary_wire::Time;
 use tributary_wire::peer::Class;
 
@@ -13,8 +14,6 @@ use crate::{Action, BlockRef, LinkId};
 
 /// Blocks that are filled at once.
 const MAX_FILLS: usize = 8;
-/// A fill that takes longer is given up, and may be started again from another source.
-const PATIENCE_SECONDS: f64 = 4.0;
 
 #[derive(Debug, Default)]
 pub(super) struct Fills(BTreeMap<BlockRef, Fill>);
@@ -88,14 +87,20 @@ impl Fills {
 
     /// Grants what is missing. A share has no gaps, so unlike a viewer, a helper asks again for
     /// the very symbols that were lost.
-    pub(super) fn grant(&mut self, now: Time, neighbours: &mut LinkTable, out: &mut Outbox) {
+    pub(super) fn grant(
+        &mut self,
+        now: Time,
+        neighbours: &mut LinkTable,
+        out: &mut Outbox,
+        tuning: &HelperTuning,
+    ) {
         let hopeless = |&block: &BlockRef, fill: &mut Fill| {
             let Some(source) =
                 neighbours.get_mut(&fill.source).filter(|source| source.holds_whole(block))
             else {
                 return true;
             };
-            let slow = now.seconds_since(fill.began) > PATIENCE_SECONDS;
+            let slow = now.seconds_since(fill.began) > tuning.fill_patience_seconds;
             if slow {
                 source.requests.back_off(now);
             }

@@ -7,6 +7,7 @@ mod policy;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use tributary_tuning::{HelperTuning, Tuning};
 use tributary_wire::{MAX_BLOCK_SYMBOLS, PeerId, Price, SYMBOL_IDS, Time, TitleId, TitleInfo};
 
 use self::demand::Popularity;
@@ -24,13 +25,12 @@ pub(crate) const FIRST_HELPER_ID: u32 = 1 << 16;
 const MAX_TITLES: usize = 1024;
 /// The share of a helper's disk that is symbols. The rest is headers and partly used disk units.
 pub const DISK_UTILISATION: f64 = 0.94;
-/// The disk follows the stored fractions averaged over this long.
-const SETTLING_SECONDS: f64 = 30.0;
 /// Fills whose supplier is remembered, in case they turn out to be false.
 const MAX_SUPPLIERS: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct Helper {
+    tuning: &'static HelperTuning,
     pub(crate) first_id: u32,
     pub(crate) fractions: Fractions,
     titles: BTreeMap<TitleId, Popularity>,
@@ -41,12 +41,13 @@ pub(crate) struct Helper {
 }
 
 impl Helper {
-    pub(crate) fn new(me: PeerId) -> Self {
+    pub(crate) fn new(me: PeerId, tuning: &'static Tuning) -> Self {
         let ranges = (SYMBOL_IDS - FIRST_HELPER_ID) / MAX_BLOCK_SYMBOLS;
         let first_id = FIRST_HELPER_ID
             + u32::from_le_bytes(me.0.as_chunks().0[0]) % ranges * MAX_BLOCK_SYMBOLS;
-        let (fractions, titles, fills, suppliers) = Default::default();
-        Self { first_id, fractions, titles, fills, suppliers, experience: 0.0 }
+        let (titles, fills, suppliers) = Default::default();
+        let (fractions, tuning) = (Fractions::new(&tuning.rates), &tuning.helper);
+        Self { tuning, first_id, fractions, titles, fills, suppliers, experience: 0.0 }
     }
 
     pub(crate) fn head(&self, title: TitleId) -> Option<&TitleInfo> {
@@ -72,9 +73,9 @@ impl Helper {
         if fits && head.is_valid() && head.rate().is_some() && !self.titles.contains_key(&title) {
             let fraction = (held_bytes as f64 * DISK_UTILISATION / head.bytes as f64).min(1.0);
             self.fractions.insert(title, &head, fraction);
-            self.titles.insert(title, Popularity::new(head, fraction));
+            self.titles.insert(title, Popularity::new(head, fraction, self.tuning));
             if held_bytes > 0 {
-                self.experience = SETTLING_SECONDS;
+                self.experience = self.tuning.settling_seconds;
             }
         }
     }
@@ -106,7 +107,7 @@ impl Helper {
         };
         self.fractions.step(store.capacity as f64 * DISK_UTILISATION, origin_price, earned);
         if allocation.claims().next().is_some() {
-            self.experience = (self.experience + seconds).min(SETTLING_SECONDS);
+            self.experience = (self.experience + seconds).min(self.tuning.settling_seconds);
         }
         for (&title, demand) in &mut self.titles {
             let viewer = |(link, _, claim): (LinkId, TitleId, &LinkAllocation)| {
@@ -145,7 +146,7 @@ impl Helper {
     }
 
     pub(crate) fn grant(&mut self, now: Time, neighbours: &mut LinkTable, out: &mut Outbox) {
-        self.fills.grant(now, neighbours, out);
+        self.fills.grant(now, neighbours, out, self.tuning);
     }
 
     /// Counts symbols that were granted. Returns `false` if no fill expects them.

@@ -1,6 +1,7 @@
 //! The fill policy: which block to deepen next, from whom, and what to give up for it.
 
 use rangemap::RangeSet;
+use tracing::trace;
 use tributary_wire::{NodeKind, Rate, SYMBOL_BYTES, Time, TitleId, TitleInfo};
 
 use super::Helper;
@@ -9,16 +10,8 @@ use crate::links::table::LinkTable;
 use crate::vod::store::Store;
 use crate::{BlockRef, LinkId};
 
-/// Filling runs this far ahead of a viewer: further than the viewer reads ahead from the origin.
-const LEAD_SECONDS: f64 = 12.0;
 /// Blocks of past demand that are looked at per title and tick.
 const SWEEP_BLOCKS: usize = 48;
-/// The origin is used only this long after viewers last wanted more than was held.
-const SCARCITY_SECONDS: f64 = 30.0;
-/// A helper may take from the origin this share of what it has uploaded, so it always nets out...
-const REINVESTED: f64 = 0.6;
-/// ...except for what its uplink sends in this time, which it needs to get started.
-const STAKE_SECONDS: f64 = 8.0;
 /// A smaller share would leave most of its file's disk space empty.
 const LEAST_DEPTH: u32 = 3;
 
@@ -66,7 +59,8 @@ impl Helper {
         let spreads: Vec<_> = self.titles.iter().map(StorageLayout::of).collect();
         let mut candidates = Vec::new();
         for (demand, spread) in self.titles.values_mut().zip(&spreads) {
-            let imminent = demand.imminent(LEAD_SECONDS).flat_map(|blocks| blocks.zip(0..));
+            let imminent =
+                demand.imminent(self.tuning.lead_seconds).flat_map(|blocks| blocks.zip(0..));
             candidates.extend(imminent.map(|(index, distance)| (distance, index, spread)));
             candidates.extend(
                 sweep(demand, &spread.wanted).into_iter().map(|index| (u32::MAX, index, spread)),
@@ -87,9 +81,11 @@ impl Helper {
             let excess = (context.store.used() + self.fills.reserved() + growth)
                 .saturating_sub(context.store.capacity);
             if excess > 0 {
+                trace!(?block, excess, "trimming: the disk has no room for the next fill");
                 return self.trims(excess, &spreads, context.store);
             }
             let held = u32::from(context.store.depth(block));
+            trace!(?block, ?source, held, depth, "filling: viewers want that depth");
             self.fills.start(
                 now,
                 block,
@@ -118,10 +114,11 @@ impl Helper {
             return None;
         }
         let worth = demand.worth(block.index);
-        let is_scarce =
-            demand.last_scarce.is_some_and(|then| now.seconds_since(then) < SCARCITY_SECONDS);
-        let allowance =
-            context.uploaded as f64 * REINVESTED + context.uplink.bytes_in(STAKE_SECONDS);
+        let is_scarce = demand
+            .last_scarce
+            .is_some_and(|then| now.seconds_since(then) < self.tuning.scarcity_seconds);
+        let allowance = context.uploaded as f64 * self.tuning.reinvested
+            + context.uplink.bytes_in(self.tuning.stake_seconds);
         let pays = is_scarce && (context.from_origin + self.fills.reserved()) as f64 <= allowance;
         let sources = [
             (NodeKind::Viewer, worth.if_free),

@@ -1,9 +1,12 @@
 //! The laws alone, as a fluid: viewers and uploaders that exchange bids and offers.
 
+use tributary_tuning::Tuning;
 use tributary_wire::peer::Bid;
 use tributary_wire::{Hash, Price, Rate, Time, TitleId, TitleInfo};
 
 use super::*;
+
+const TUNING: &RatesTuning = &Tuning::DEFAULT.rates;
 use crate::LinkId;
 
 /// A title that plays at `rate` for 100 s.
@@ -37,9 +40,9 @@ struct Swarm {
 impl Swarm {
     fn new(uploaders: &[(f64, Option<f64>)], viewers: &[(TitleInfo, &[usize])]) -> Self {
         let uploader = |&(uplink, storage)| {
-            let mut fractions = Fractions::default();
+            let mut fractions = Fractions::new(TUNING);
             viewers.iter().for_each(|(head, _)| fractions.insert(head.id(), head, 0.0));
-            Uploader { uplink, storage, allocation: Allocation::default(), fractions }
+            Uploader { uplink, storage, allocation: Allocation::new(TUNING), fractions }
         };
         let viewer = |&(head, links): &(TitleInfo, &[usize])| Viewer {
             head,
@@ -74,7 +77,7 @@ impl Swarm {
                     target: Rate::ZERO,
                     tolerance: media_rate * 0.005,
                 };
-                bid(Time::ZERO, &demand, &mut supplies, |place, bid| {
+                bid(Time::ZERO, TUNING, &demand, &mut supplies, |place, bid| {
                     messages += 1;
                     self.uploaders[targets[place]].allocation.handle_bid(link, bid, media_rate);
                 });
@@ -149,7 +152,7 @@ fn a_settled_swarm_is_silent() {
 
 #[test]
 fn a_huge_bid_is_bounded_by_the_titles_own_rate() {
-    let (title, rate, mut allocation) = (TitleId([1; 16]), Rate(1e6), Allocation::default());
+    let (title, rate, mut allocation) = (TitleId([1; 16]), Rate(1e6), Allocation::new(TUNING));
     allocation.handle_bid(
         LinkId(1),
         Bid {
@@ -172,6 +175,6 @@ fn a_huge_bid_is_bounded_by_the_titles_own_rate() {
 
 #[test]
 fn a_link_is_spared_while_it_is_new_or_in_use() {
-    assert_eq!(choking_chance(3.0, 0.0), 0.0);
-    assert!(choking_chance(5.0, 0.0) > 1000.0 * choking_chance(5.0, 1.0));
+    assert_eq!(choking_chance(3.0, 0.0, TUNING), 0.0);
+    assert!(choking_chance(5.0, 0.0, TUNING) > 1000.0 * choking_chance(5.0, 1.0, TUNING));
 }

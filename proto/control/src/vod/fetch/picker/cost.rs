@@ -1,18 +1,12 @@
 //! Keeps a plan from crossing ISPs for what a nearer viewer will have, and within its allowance.
 
+use tracing::trace;
 use tributary_wire::peer::Class;
 use tributary_wire::{NodeKind, Rate};
 
-use super::{PiecePicker, SLACK_SECONDS, Slot, WantedBlock};
+use super::{PiecePicker, Slot, WantedBlock};
 use crate::LinkId;
 use crate::links::neighbour::Neighbour;
-
-/// A cheaper viewer is waited for until the block is this near.
-const CHEAPER_UNTIL_SECONDS: f64 = 3.0;
-/// After that it is still waited for if, at its pace, it would be done this long before it must.
-const CHEAPER_MARGIN_SECONDS: f64 = 0.3;
-/// An allowance is spent in grants of at least this many symbols.
-const LEAST_RATION: u32 = 16;
 
 impl PiecePicker<'_> {
     /// Whether the link is one that a hard goal on ISP cost is holding back.
@@ -23,7 +17,7 @@ impl PiecePicker<'_> {
     /// Whether a block is better left to a viewer that costs less than `sender`. Once the block is
     /// near, that holds only under rationing, where one copy for an ISP is all that can be had.
     pub(super) fn comes_cheaper(&self, sender: &Neighbour, need: &WantedBlock) -> bool {
-        let is_near = need.class == Class::Playback && need.due < CHEAPER_UNTIL_SECONDS;
+        let is_near = need.class == Class::Playback && need.due < self.tuning.cheaper_until_seconds;
         let is_cheaper =
             |viewer: &&Neighbour| viewer.kind == NodeKind::Viewer && viewer.cost < sender.cost;
         let will_do = |viewer: &Neighbour| {
@@ -49,7 +43,7 @@ impl PiecePicker<'_> {
                 (symbols + peer.requests.backlog(), pace + peer.requests.pace(self.now))
             });
             // With no origin, a block's patience has no end, though its player's has.
-            let margin = SLACK_SECONDS + CHEAPER_MARGIN_SECONDS;
+            let margin = self.tuning.slack_seconds + self.tuning.cheaper_margin_seconds;
             let patience = slot.patience(margin).min(slot.need.due - margin);
             slot.comes_free =
                 slot.need.class == Class::Playback && f64::from(symbols) / pace < patience;
@@ -60,7 +54,8 @@ impl PiecePicker<'_> {
     /// resort for a block that is due may overdraw it by that block, so that it can always start.
     pub(super) fn afford(&mut self, slot: &Slot, link: LinkId, cost: f64, count: u32) -> u32 {
         let Some(cost_bucket) = self.cost_bucket.filter(|_| cost > 0.0) else { return count };
-        let is_due = slot.need.class != Class::Playback || slot.need.due < CHEAPER_UNTIL_SECONDS;
+        let is_due =
+            slot.need.class != Class::Playback || slot.need.due < self.tuning.cheaper_until_seconds;
         let is_last_resort = slot.fallback.is_none_or(|origin| origin.link == link);
         let may_overdraw =
             is_due && is_last_resort && self.price_table.prices.allowance > Some(Rate::ZERO);
@@ -68,9 +63,14 @@ impl PiecePicker<'_> {
             + if may_overdraw { f64::from(slot.need.symbols) } else { 0.0 })
             as u32;
         if covered < count && is_due {
+            trace!(?link, block = ?slot.need.block, covered, "held back by the allowance of ISP cost");
             self.price_table.last_held = Some(self.now);
         }
-        let count = if covered < count.min(LEAST_RATION) { 0 } else { count.min(covered) };
+        let count = if covered < count.min(self.tuning.least_costly_grant) {
+            0
+        } else {
+            count.min(covered)
+        };
         self.cost_bucket = Some(cost_bucket - f64::from(count) * cost);
         count
     }

@@ -8,6 +8,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use tracing::trace;
+use tributary_tuning::FetchTuning;
 use tributary_wire::peer::{Class, Fetching, HaveRange};
 use tributary_wire::{MAX_BLOCK_SYMBOLS, NodeKind, PeerId, Time, TitleId};
 
@@ -17,16 +19,6 @@ use crate::links::neighbour::Neighbour;
 use crate::links::table::LinkTable;
 use crate::pricing::table::PriceTable;
 use crate::{Action, BlockRef, LinkId};
-
-/// The origin's symbols should be in this long before the player needs them. It covers the wait
-/// for the next plan, and decoding.
-const SAFETY_SECONDS: f64 = 0.15;
-/// Peers are planned to finish this long before that, so that a small delay wastes nothing.
-const SLACK_SECONDS: f64 = 0.15;
-/// A slow origin is asked earlier, but no earlier than this.
-const MOST_TRANSFER_SECONDS: f64 = 2.0;
-/// Only against an origin that takes longer than this for a block may peers try for a late one.
-const SLOW_ORIGIN_SECONDS: f64 = 0.5;
 
 /// A block that some reader lacks.
 #[derive(Debug, Clone, Copy)]
@@ -65,21 +57,18 @@ struct OriginFallback {
     takes: f64,
     /// Seconds until it must be asked.
     request_deadline: f64,
-    round_trip: f64,
+    /// Whether that is so soon that no peer could be waited for.
+    is_urgent: bool,
+    /// Whether it would take so long that peers may try for a late block.
+    is_slow: bool,
 }
 
 impl Slot {
     /// The seconds within which a peer's symbols are of use, with `slack` to spare.
     fn patience(&self, slack: f64) -> f64 {
         match self.fallback {
-            Some(origin) if self.need.class == Class::Playback => {
-                let is_slow = origin.takes > SLOW_ORIGIN_SECONDS + 2.0 * origin.round_trip;
-                (origin.request_deadline - slack).max(if is_slow {
-                    origin.takes / 2.0
-                } else {
-                    0.0
-                })
-            }
+            Some(origin) if self.need.class == Class::Playback => (origin.request_deadline - slack)
+                .max(if origin.is_slow { origin.takes / 2.0 } else { 0.0 }),
             _ => f64::INFINITY,
         }
     }
@@ -89,12 +78,12 @@ impl Slot {
     }
 
     fn is_urgent(&self) -> bool {
-        self.need.class == Class::Playback
-            && self.fallback.is_some_and(|origin| origin.request_deadline <= SLACK_SECONDS)
+        self.need.class == Class::Playback && self.fallback.is_some_and(|origin| origin.is_urgent)
     }
 }
 
 pub(super) struct PiecePicker<'a> {
+    pub(super) tuning: &'static FetchTuning,
     pub(super) now: Time,
     pub(super) me: PeerId,
     pub(super) open: &'a mut BTreeMap<BlockRef, OpenBlock>,
@@ -154,19 +143,18 @@ impl PiecePicker<'_> {
         };
         let (pace, least_transfer) = (
             requests.pace(now),
-            if self.is_rationed(origin) { MOST_TRANSFER_SECONDS } else { 0.0 },
+            if self.is_rationed(origin) { self.tuning.most_transfer_seconds } else { 0.0 },
         );
         let may_send = |block| origin.holds_whole(block) && self.accepts(link, block);
         for slot in slots.iter_mut().filter(|slot| may_send(slot.need.block)) {
             let transfer = (f64::from(slot.need.symbols) / pace).max(least_transfer);
-            let lead =
-                SAFETY_SECONDS + 2.0 * round_trip + (1.5 * transfer).min(MOST_TRANSFER_SECONDS);
-            let fallback = OriginFallback {
-                link,
-                takes: busy + transfer,
-                request_deadline: slot.need.due - lead,
-                round_trip,
-            };
+            let lead = self.tuning.safety_seconds
+                + 2.0 * round_trip
+                + (1.5 * transfer).min(self.tuning.most_transfer_seconds);
+            let (takes, request_deadline) = (busy + transfer, slot.need.due - lead);
+            let is_urgent = request_deadline <= self.tuning.slack_seconds;
+            let is_slow = takes > self.tuning.slow_origin_seconds + 2.0 * round_trip;
+            let fallback = OriginFallback { link, takes, request_deadline, is_urgent, is_slow };
             slot.fallback =
                 slot.fallback.filter(|other| other.takes <= fallback.takes).or(Some(fallback));
         }
@@ -196,6 +184,9 @@ impl PiecePicker<'_> {
                 let late = slot.is_urgent()
                     && slot.fallback.is_some_and(|origin| origin.link != link)
                     && requests.seconds_for(now, in_line) > slot.patience(0.0);
+                if late {
+                    trace!(?link, block = ?grant.block, "withdrawn: it would come too late");
+                }
                 was_late |= late;
                 late || open.lacking() == 0
                     || slot.is_left_to_trees()
@@ -203,7 +194,10 @@ impl PiecePicker<'_> {
                     || requests.is_overdue(now, in_line)
             });
             // Otherwise a dead link could be granted one last-minute block after another.
-            if is_peer && was_late && silence > SAFETY_SECONDS + SLACK_SECONDS {
+            if is_peer
+                && was_late
+                && silence > self.tuning.safety_seconds + self.tuning.slack_seconds
+            {
                 neighbour.requests.back_off(now);
             }
         }
@@ -274,7 +268,8 @@ impl PiecePicker<'_> {
             {
                 let requests = &peer.requests;
                 let ahead = requests.ahead_of(slot.need.class, now.plus_seconds(slot.need.due));
-                let seconds = slot.patience(SLACK_SECONDS) - requests.seconds_for(now, ahead);
+                let seconds =
+                    slot.patience(self.tuning.slack_seconds) - requests.seconds_for(now, ahead);
                 room -= self.grant(link, slot, room.min((seconds * requests.pace(now)) as u32));
             }
         }
@@ -349,6 +344,12 @@ impl PiecePicker<'_> {
         let announce = (is_origin || cost > 0.0)
             && !slot.is_urgent()
             && !std::mem::replace(&mut open.announced, true);
+        let why = match (is_origin, slot.is_urgent()) {
+            (false, _) => "a peer can send it in time",
+            (true, true) => "no peer would be in time",
+            (true, false) => "no peer holds it or will fetch it",
+        };
+        trace!(?link, ?block, ?ids, ?class, due, "granted: {why}");
         if let Some(neighbour) = self.neighbours.get_mut(&link) {
             neighbour.requests.grant(self.now, link, (block, ids), (class, due), self.out);
         }

@@ -6,28 +6,20 @@ use super::{PiecePicker, Slot, WantedBlock};
 use crate::BlockRef;
 use crate::links::neighbour::Neighbour;
 
-/// How far ahead of the clock the origin sends what nobody else has.
-const ORIGIN_AHEAD_SECONDS: f64 = 8.0;
-/// Viewers whose clocks agree reach that horizon up to this far apart, so one hears of the other.
-const HORIZON_SPREAD_SECONDS: f64 = 0.8;
-
-/// A download leaves the origin to its trees until a block has held it up for this long: when a
-/// neighbour only promises the block, and when one holds it.
-const HELD_UP_SECONDS: (f64, f64) = (2.0, 5.0);
-
 impl PiecePicker<'_> {
     pub(super) fn spares_origin(&self, need: &WantedBlock) -> bool {
         let holds = |it: &Neighbour| !it.is_origin() && it.holds_whole(need.block);
         let is_held = || self.candidates(need.block).any(holds);
         need.behind_trees.is_some_and(|waited| {
-            waited < HELD_UP_SECONDS.0 || waited < HELD_UP_SECONDS.1 && is_held()
+            waited < self.tuning.held_up_seconds
+                || waited < self.tuning.held_up_by_holder_seconds && is_held()
         })
     }
 
     pub(super) fn is_within_horizon(&self, need: &WantedBlock) -> bool {
-        let spread =
-            rendezvous_hash(self.me, need.block) as f64 / u64::MAX as f64 * HORIZON_SPREAD_SECONDS;
-        need.neighbours_known && need.due <= ORIGIN_AHEAD_SECONDS - spread
+        let spread = rendezvous_hash(self.me, need.block) as f64 / u64::MAX as f64
+            * self.tuning.horizon_spread_seconds;
+        need.neighbours_known && need.due <= self.tuning.origin_ahead_seconds - spread
     }
 
     /// The missing symbols that no neighbour holds or will fetch first.

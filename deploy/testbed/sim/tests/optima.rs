@@ -1,0 +1,54 @@
+//! The papers' scenarios, held to the exact optimum of their linear programs.
+
+use super::each_seed;
+
+/// The report's own marks of a run that has settled: the origin's load above its optimum as a share
+/// of demand, and the worst relative miss of a goal.
+const MOST_GAP: f64 = 0.02;
+const MOST_MISS: f64 = 0.03;
+
+fn helpers_reach_the_optimum(name: &str) {
+    for report in each_seed(&format!("base = \"{name}\""), &[]) {
+        assert!(report.summary.optimum.unwrap().mean_gap < MOST_GAP);
+        assert_eq!((report.summary.never_started, report.summary.stall_seconds), (0, 0.0));
+    }
+}
+
+fn goals_are_attained(name: &str) {
+    for report in each_seed(&format!("base = \"{name}\""), &[]) {
+        assert!(report.summary.goals.unwrap().settled_miss < MOST_MISS);
+        assert_eq!(report.summary.never_started, 0);
+    }
+}
+
+#[test]
+fn helpers_on_a_fixed_topology_take_all_the_load_that_they_can() {
+    helpers_reach_the_optimum("helpers-sync");
+}
+
+#[test]
+fn so_do_helpers_that_choke_and_whose_messages_are_late() {
+    helpers_reach_the_optimum("helpers-choking");
+}
+
+#[test]
+fn soft_goals_share_the_slack_as_the_optimum_does() {
+    goals_are_attained("isp-example-1");
+    goals_are_attained("isp-example-2");
+}
+
+#[test]
+fn a_hard_limit_on_isp_cost_leaves_the_rest_to_the_origin() {
+    goals_are_attained("isp-example-3");
+}
+
+#[test]
+fn viewers_are_fed_at_their_goal() {
+    goals_are_attained("isp-example-4");
+    goals_are_attained("isp-example-5");
+}
+
+#[test]
+fn goals_are_attained_while_helpers_choose_what_to_store() {
+    goals_are_attained("isp-helpers");
+}
