@@ -88,11 +88,11 @@ impl ChaosRun {
         let sleepers = self.faults.iter().filter(|it| it.2 == Fault::Sleeps);
         let sleepers: Vec<_> = sleepers.map(|it| it.1 as usize).collect();
         let (simulation, faults) = (Simulation::new(&plan)?, self.faults);
-        let mut stage = FaultySim { simulation, faults, seconds: Vec::new() };
+        let mut backend = FaultySim { simulation, faults, seconds: Vec::new() };
 
-        play(&plan, &mut stage, |_| Ok(()))?;
+        play(&plan, &mut backend, |_| Ok(()))?;
 
-        let [recovered, last] = [RECOVERED, SECONDS].map(|at| &stage.seconds[at as usize - 1]);
+        let [recovered, last] = [RECOVERED, SECONDS].map(|at| &backend.seconds[at as usize - 1]);
         for (before, after) in recovered.iter().zip(last).filter(|pair| pair.1.is_open) {
             let (peer, stalled) = (after.peer, after.stall_seconds);
             ensure!(
@@ -177,7 +177,9 @@ pub(crate) fn run(Options { seeds, first }: Options, shutdown: &Shutdown) -> any
         for number in numbers.take_while(|&number| number < seeds && !shutdown.is_requested()) {
             let seed = first.wrapping_add(number);
             let outcome = std::panic::catch_unwind(|| ChaosRun::draw(seed).undergo(seed));
-            if let Err(cause) = outcome.unwrap_or_else(|_| Err(anyhow!("a machine panicked"))) {
+            if let Err(cause) =
+                outcome.unwrap_or_else(|_| Err(anyhow!("a node panicked, or broke a rule")))
+            {
                 failed.fetch_add(1, Relaxed);
                 bar.suspend(|| say(format_args!("seed {seed}: {cause}")));
             }

@@ -85,18 +85,18 @@ pub(crate) trait Backend {
 /// Plays a plan to its end, or until `observe` fails.
 pub(crate) fn play(
     plan: &Plan,
-    stage: &mut impl Backend,
+    backend: &mut impl Backend,
     mut observe: impl FnMut(&Second) -> anyhow::Result<()>,
 ) -> anyhow::Result<Record> {
     let mut recorder = Recorder::new(plan);
     let mut timeline = plan.timeline.iter().peekable();
     for second in (1..=plan.seconds).map(f64::from) {
         while let Some(&(at, step)) = timeline.next_if(|(at, _)| *at < second) {
-            stage.advance(at)?;
-            stage.perform(step)?;
+            backend.advance(at)?;
+            backend.perform(step)?;
         }
-        stage.advance(second)?;
-        observe(recorder.take(stage.sample()))?;
+        backend.advance(second)?;
+        observe(recorder.take(backend.sample()))?;
     }
     Ok(recorder.finish())
 }

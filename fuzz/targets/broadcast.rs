@@ -11,12 +11,12 @@ mod live {
 
     pub(crate) mod ingest {
         mod cutter;
-        mod unsupported;
         mod framer;
         mod pacer;
         mod selector;
         mod splicer;
         mod switcher;
+        mod unsupported;
 
         use std::time::{Duration, Instant};
 

@@ -2,19 +2,20 @@
 //! no price may stop being a number.
 
 #![no_main]
+// These calls reach the roles behind a node's session, whose signatures no fuzzer could forge.
+#![allow(deprecated)]
 
-use std::{sync::LazyLock, time::Duration};
+use std::sync::LazyLock;
+use std::time::Duration;
 
 use bytes::BytesMut;
 use tributary_control::{
-    Burst, LinkId, Origin, DatagramSink, ReadMode, Peer, PeerConfig, Read, ReaderId, 
+    Burst, DatagramSink, LinkId, Origin, Peer, PeerConfig, Read, ReadMode, ReaderId,
 };
 use tributary_tracking::Tracker;
-use tributary_wire::{
-    peer::{PeerMessage, HaveRange},
-    tracker::{Contact, FromTracker, ToTracker},
-    *,
-};
+use tributary_wire::peer::{HaveRange, PeerMessage};
+use tributary_wire::tracker::{Contact, FromTracker, ToTracker};
+use tributary_wire::*;
 
 struct Sink;
 
@@ -39,11 +40,15 @@ static TITLES: LazyLock<[Manifest; 2]> =
     LazyLock::new(|| [manifest(1000, 500), manifest(3_000_000, 168_000)]);
 
 static PASSES: LazyLock<[Signed<PeerCertificate>; 3]> = LazyLock::new(|| {
-    [(Role::Publisher, NodeKind::Viewer), (Role::Publisher, NodeKind::Origin), (Role::Portal, NodeKind::Portal)]
-        .map(|(role, kind)| {
-            let peer = PeerId([kind as u8; 32]);
-            Identity::from_seed([1; 32]).sign(PeerCertificate { peer, role, kind, expires: 0 })
-        })
+    [
+        (Role::Publisher, NodeKind::Viewer),
+        (Role::Publisher, NodeKind::Origin),
+        (Role::Portal, NodeKind::Portal),
+    ]
+    .map(|(role, kind)| {
+        let peer = PeerId([kind as u8; 32]);
+        Identity::from_seed([1; 32]).sign(PeerCertificate { peer, role, kind, expires: 0 })
+    })
 });
 
 fn peer(helper: bool) -> Peer {
@@ -53,7 +58,8 @@ fn peer(helper: bool) -> Peer {
     let depth = if helper { 4 } else { HaveRange::WHOLE };
     peer.restore(Time::ZERO, head, &[HaveRange { start: 0, end: 3, depth }]);
     if !helper {
-        let read = Read { head, bytes: 0..head.bytes, segment: false, pace: ReadMode::Playback(1.0) };
+        let read =
+            Read { head, bytes: 0..head.bytes, segment: false, pace: ReadMode::Playback(1.0) };
         peer.open_reader(Time::ZERO, ReaderId(0), &read);
         peer.handle_page(Time::ZERO, TITLES[1].page(0).unwrap().into());
     }
@@ -109,6 +115,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }
         while tracker.poll_message().is_some() {}
     }
-    let shown = format!("{:?}", (peers.map(|peer| peer.status().prices), tracker.attainment()));
+    let shown = format!("{:?}", (peers.map(|peer| peer.status().prices), tracker.goals_status()));
     assert!(!shown.contains("NaN") && !shown.contains("(inf"), "{shown}");
 });

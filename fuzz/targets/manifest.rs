@@ -3,7 +3,8 @@
 #![no_main]
 
 use bytes::BytesMut;
-use tributary_wire::{BlockEntry, Frame, Hash, TitleInfo, Manifest, Message, peer::PeerMessage};
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::{BlockEntry, Frame, Hash, Manifest, Message, TitleInfo};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let entries = vec![BlockEntry { hash: Hash::of(b"block"), due_ms: 0 }];

@@ -6,13 +6,16 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use tributary_coding::{BlockDecoder, DecodeResult, Block, GenerationBuilder, Generation, GenerationFlags};
+use tributary_coding::{
+    Block, BlockDecoder, DecodeResult, Generation, GenerationBuilder, GenerationFlags,
+};
 use tributary_wire::{Hash, Identity};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&size, choices)) = input.split_first() else { return };
     let content = Bytes::from_iter((0..=u32::from(size) * 50).map(|n| (n % 251) as u8));
-    let (mut block, mut assembly) = (Block::whole(content.clone()), BlockDecoder::new(content.len()));
+    let (mut block, mut assembly) =
+        (Block::whole(content.clone()), BlockDecoder::new(content.len()));
     let (source, mut draft) = (Identity::from_seed([1; 32]), GenerationBuilder::new(500));
     draft.push(&content);
     let (mut generation, mut symbols) =

@@ -3,12 +3,10 @@
 #![no_main]
 
 use bytes::{Bytes, BytesMut};
-use tributary_wire::{
-    Frame, Message, SymbolHeader, TreeHeader,
-    peer::PeerMessage,
-    nat::Punch,
-    tracker::{FromTracker, ToTracker},
-};
+use tributary_wire::nat::Punch;
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::tracker::{FromTracker, ToTracker};
+use tributary_wire::{Frame, Message, SymbolHeader, TreeHeader};
 
 fn round_trip<M: Message + PartialEq + std::fmt::Debug>(frame: &Frame) {
     let Ok(Some(message)) = M::read(frame) else { return };

@@ -1,4 +1,7 @@
-//! A neighbour with a valid pass that sends wrong symbols.
+//! A neighbour with a valid pass that sends wrong symbols. It is written against release 1's
+//! libraries, and so also shows that such a program still works.
+
+#![allow(deprecated)]
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,11 +11,11 @@ use tributary_coding::Block;
 use tributary_control::{Action, Origin};
 use tributary_daemon::clock::Clock;
 use tributary_daemon::member::{Credentials, Event, Member};
-use tributary_daemon::settings::CommonFlags;
+use tributary_daemon::settings::Common;
 use tributary_daemon::shelf::{Shelf, SymbolOutlet};
 use tributary_transport::Endpoint;
 use tributary_wire::tracker::{Announce, FromTracker, Lookup};
-use tributary_wire::{Identity, NodeKind, Rate};
+use tributary_wire::{Identity, Kind, Rate};
 
 use crate::rig::{CLIP, Rig, body, wait_until};
 
@@ -21,7 +24,7 @@ async fn lie(ticket: &str, rate: Rate, stop: &AtomicBool) {
     let (identity, clock) = (Identity::from_seed([6; 32]), Clock::start());
     let endpoint = Endpoint::bind(&identity, "127.0.0.1:0".parse().ok(), 0, 16).unwrap();
     let credentials =
-        Credentials::read(Some(ticket), NodeKind::Viewer, &CommonFlags::default()).await.unwrap();
+        Credentials::read(Some(ticket), Kind::Viewer, &Common::default()).await.unwrap();
     let mut member = Member::new(endpoint, identity.id(), credentials);
     let (mut sender, mut shelf, mut head) =
         (Origin::new(clock.now(), Some(rate)), Shelf::new(1 << 22), None);

@@ -12,7 +12,7 @@ use crate::players::has_ffmpeg;
 use crate::rig::{CLIP, Daemon, Rig, body, wait_until};
 
 /// Eight seconds of H.264, with a key frame every two.
-const STREAM: &[u8] = include_bytes!("../../deploy/testbed/demo/clip.ts");
+pub(crate) const STREAM: &[u8] = include_bytes!("../../deploy/testbed/demo/clip.ts");
 /// Less than lies before the second key frame.
 const OPENING_BYTES: usize = 188 * 300;
 
@@ -47,28 +47,32 @@ fn keep_watching(peer: &Daemon, name: &str) {
     thread::spawn(|| std::io::copy(&mut response.into_body().into_reader(), &mut std::io::sink()));
 }
 
+/// Broadcasts a stream as "news", and checks that each viewer plays exactly that.
+pub(crate) fn broadcast_to(rig: &Rig, viewers: &[Daemon; 4], stream: &[u8]) {
+    let (mut source, mut pipe) = on_air(rig, "news", &["--upload", "20mbit"]);
+    // An encoder that is joined in the middle of a packet.
+    pipe.write_all(&[&STREAM[STREAM.len() - 100..], &stream[..OPENING_BYTES]].concat()).unwrap();
+    let players = viewers.each_ref().map(|viewer| {
+        let mut reader = viewer.get("/live/news.ts").into_body().into_reader();
+        let mut played = vec![0; OPENING_BYTES / 2];
+        reader.read_exact(&mut played).unwrap();
+        thread::spawn(move || reader.read_to_end(&mut played).map(|_| played))
+    });
+    pipe.write_all(&stream[OPENING_BYTES..]).unwrap();
+    drop(pipe);
+    for player in players {
+        assert!(player.join().unwrap().unwrap() == stream);
+    }
+    assert_eq!(source.exit_code(), Some(0));
+}
+
 #[test]
 fn viewers_get_every_packet_and_relay_some_until_the_source_ends_and_again_when_it_restarts() {
     let rig = Rig::new(&[]);
     let viewers = ["a", "b", "c", "d"].map(|name| rig.peer(name, &["--upload", "20mbit"]));
     assert_eq!(viewers[0].get("/live/news.ts").status(), 404);
     for stream in [STREAM, &STREAM[..2 * OPENING_BYTES]] {
-        let (mut source, mut pipe) = on_air(&rig, "news", &["--upload", "20mbit"]);
-        // An encoder that is joined in the middle of a packet.
-        pipe.write_all(&[&STREAM[STREAM.len() - 100..], &stream[..OPENING_BYTES]].concat())
-            .unwrap();
-        let players = viewers.each_ref().map(|viewer| {
-            let mut reader = viewer.get("/live/news.ts").into_body().into_reader();
-            let mut played = vec![0; OPENING_BYTES / 2];
-            reader.read_exact(&mut played).unwrap();
-            thread::spawn(move || reader.read_to_end(&mut played).map(|_| played))
-        });
-        pipe.write_all(&stream[OPENING_BYTES..]).unwrap();
-        drop(pipe);
-        for player in players {
-            assert!(player.join().unwrap().unwrap() == stream);
-        }
-        assert_eq!(source.exit_code(), Some(0));
+        broadcast_to(&rig, &viewers, stream);
     }
     assert!(viewers.iter().all(|viewer| viewer.count("/sent") > 0));
 }

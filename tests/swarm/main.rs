@@ -39,3 +39,5 @@ mod sharing;
 mod testbed;
 #[cfg(target_os = "linux")]
 mod trackers;
+#[cfg(target_os = "linux")]
+mod upgrade;

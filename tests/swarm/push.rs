@@ -7,7 +7,7 @@ use crate::rig::{CLIP, Daemon, Rig, body, noise, wait_until};
 
 const BYTES: usize = 12 << 20;
 
-fn get(rig: &Rig, name: &str) -> Daemon {
+pub(crate) fn get(rig: &Rig, name: &str) -> Daemon {
     let (output, ticket) = (format!("{name}.bin"), "tracker/tickets/viewer");
     let args = ["peerd", "get", "big.bin", "--output", &output, "--ticket", ticket];
     rig.spawn(name, &[&args[..], &["--upload", "20mbit", "--keep-serving"]].concat())
@@ -44,8 +44,9 @@ fn viewers_who_start_together_get_a_title_over_trees() {
             scope.spawn(|| assert!(body(viewer.get("/watch/film.mp4?speed=2")) == CLIP));
         }
     });
-    let riders = viewers.iter().filter(|viewer| viewer.count("/on_trees") > CLIP.len() as u64 / 3);
-    assert!(riders.count() >= 3);
+    let receivers =
+        viewers.iter().filter(|viewer| viewer.count("/on_trees") > CLIP.len() as u64 / 3);
+    assert!(receivers.count() >= 3);
 }
 
 /// Whether it succeeded, and all that it said.

@@ -1,5 +1,6 @@
 //! Starts daemons on free ports, and stops them when a test ends.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -15,6 +16,7 @@ use ureq::{Agent, Body};
 
 /// The demo's clip: H.264 in MP4, with a media rate.
 pub(crate) const CLIP: &[u8] = include_bytes!("../../deploy/testbed/demo/clip.mp4");
+const PROGRAM: &str = env!("CARGO_BIN_EXE_tributary");
 /// Only a broken test waits this long.
 const PATIENCE: Duration = Duration::from_secs(90);
 
@@ -85,8 +87,18 @@ impl Daemon {
         args: &[&str],
         environment: &[(&str, &str)],
     ) -> Self {
+        Self::spawn_program(PROGRAM.as_ref(), folder, name, args, environment)
+    }
+
+    fn spawn_program(
+        program: &Path,
+        folder: &Path,
+        name: &str,
+        args: &[&str],
+        environment: &[(&str, &str)],
+    ) -> Self {
         let (data, log) = (folder.join(name), folder.join(format!("{name}.log")));
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tributary"));
+        let mut command = Command::new(program);
         command
             .args(args)
             .args([OsStr::new("--exit-with-stdin"), "--data".as_ref(), data.as_ref()])
@@ -205,6 +217,8 @@ impl Drop for Daemon {
 pub(crate) struct Rig {
     pub(crate) tracker: Option<Daemon>,
     folder: TempDir,
+    /// The daemons that another program runs, by name.
+    pub(crate) programs: BTreeMap<&'static str, PathBuf>,
 }
 
 impl Rig {
@@ -213,13 +227,21 @@ impl Rig {
     }
 
     pub(crate) fn with_tracker(files: &[(&str, &[u8])], flags: &[&str]) -> Self {
-        let args = [&["tracker"], flags].concat();
-        let folder = tempfile::tempdir().unwrap();
-        fs::create_dir(folder.path().join("library")).unwrap();
+        let mut rig = Self::without_tracker(files);
+        rig.start_tracker(flags);
+        rig
+    }
+
+    pub(crate) fn without_tracker(files: &[(&str, &[u8])]) -> Self {
         let rig =
-            Self { tracker: Some(Daemon::spawn(folder.path(), "tracker", &args).ready()), folder };
+            Self { tracker: None, folder: tempfile::tempdir().unwrap(), programs: BTreeMap::new() };
+        fs::create_dir(rig.path("library")).unwrap();
         files.iter().for_each(|(path, content)| rig.put(path, content));
         rig
+    }
+
+    pub(crate) fn start_tracker(&mut self, flags: &[&str]) {
+        self.tracker = Some(self.spawn("tracker", &[&["tracker"], flags].concat()).ready());
     }
 
     pub(crate) fn path(&self, inside: &str) -> PathBuf {
@@ -237,7 +259,8 @@ impl Rig {
     }
 
     pub(crate) fn spawn(&self, name: &str, args: &[&str]) -> Daemon {
-        Daemon::spawn(self.folder.path(), name, args)
+        let program = self.programs.get(name).map_or(PROGRAM.as_ref(), PathBuf::as_path);
+        Daemon::spawn_program(program, self.folder.path(), name, args, &[])
     }
 
     /// A media server whose whole library the tracker has heard of.

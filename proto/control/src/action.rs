@@ -36,7 +36,7 @@ pub enum DisconnectReason {
 /// Something for the driver to do.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
-    /// Send a control message to a neighbour. A `Drained` must not overtake queued symbols.
+    /// Send a control message to a neighbour. A `QueueEmpty` must not overtake queued symbols.
     Send(LinkId, PeerMessage),
     /// Send a control message to the tracker, if it is there.
     Tell(ToTracker),

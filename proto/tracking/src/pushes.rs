@@ -1,4 +1,4 @@
-//! The tracker's side of pushes: it introduces hosts to their lead, and keeps nothing of them.
+//! The tracker's side of pushes: it introduces hosts to their coordinator, and keeps nothing of them.
 
 use tributary_wire::push::{
     JoinPush, LinkCapacities, MAX_LINK_CAPACITIES, Preload, PreloadAck, PushCoordinator, PushMember,
@@ -13,7 +13,7 @@ const MAX_ORIGINS: usize = 8;
 const MAX_PRELOADED: usize = 20_000;
 
 impl Tracker {
-    /// The origin with the lowest key leads, so that everyone gets the same answer.
+    /// The origin with the lowest key coordinates, so that everyone gets the same answer.
     pub(super) fn handle_join_push(&mut self, from: PeerId, JoinPush { title, lead }: JoinPush) {
         let origins = self.catalogue.origins(title).filter(|peer| self.is_origin(peer));
         let origins: Vec<_> = origins.collect();
@@ -24,7 +24,7 @@ impl Tracker {
         }
     }
 
-    /// The origin that asks leads its helpers itself, and so hears how they get on.
+    /// The origin that asks coordinates its helpers itself, and so hears how they get on.
     pub(super) fn handle_preload(&mut self, from: PeerId, preload: Preload) {
         let (title, members) = (preload.head.id(), self.members.values().map(|it| &it.contact));
         let helpers = members.filter(|it| it.kind == NodeKind::Helper).map(|it| it.peer);

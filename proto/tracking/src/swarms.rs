@@ -59,28 +59,22 @@ impl Swarms {
     }
 
     pub(super) fn place(&mut self, peer: PeerId, isp: Option<IspId>) {
-        self.change(peer, None, |presence| presence.isp = isp);
+        self.change(peer, None, |record| record.isp = isp);
     }
 
     pub(super) fn leave_title(&mut self, peer: PeerId, title: TitleId) {
-        self.change(peer, Some(title), |presence| {
-            presence.titles.retain(|&other, _| other != title)
-        });
+        self.change(peer, Some(title), |record| record.titles.retain(|&other, _| other != title));
     }
 
     pub(super) fn announce(&mut self, peer: PeerId, announce: &Announce) -> Result<(), Violation> {
         let Announce { title, playing, holds, serves, has_room, .. } = *announce;
-        if self
-            .peers
-            .get(&peer)
-            .is_some_and(|presence| presence.titles.len() >= MAX_TITLES_PER_PEER)
-        {
+        if self.peers.get(&peer).is_some_and(|record| record.titles.len() >= MAX_TITLES_PER_PEER) {
             return Err(Violation("a peer may announce at most 4,096 titles"));
         }
         let serves = serves && (playing.is_some() || holds.0 < holds.1);
-        self.change(peer, Some(title), |presence| {
-            presence.has_room = has_room;
-            presence.titles.insert(title, Place { playing, holds, serves });
+        self.change(peer, Some(title), |record| {
+            record.has_room = has_room;
+            record.titles.insert(title, Place { playing, holds, serves });
         });
         Ok(())
     }
@@ -103,8 +97,8 @@ impl Swarms {
 
     /// Forgets a peer's titles.
     pub(super) fn reset(&mut self, peer: PeerId, has_room: bool) {
-        self.change(peer, None, |presence| {
-            (presence.titles, presence.has_room) = (BTreeMap::new(), has_room)
+        self.change(peer, None, |record| {
+            (record.titles, record.has_room) = (BTreeMap::new(), has_room)
         });
     }
 
@@ -118,8 +112,7 @@ impl Swarms {
     ) -> Vec<PeerId> {
         let position = announce.playing.unwrap_or(0);
         let holds_position = |peer: &PeerId| {
-            let place =
-                self.peers.get(peer).and_then(|presence| presence.titles.get(&announce.title));
+            let place = self.peers.get(peer).and_then(|record| record.titles.get(&announce.title));
             place.is_some_and(|place| {
                 place.holds.1 > position
                     && place.holds.0 <= position.saturating_add(self.tuning.soon_blocks)
@@ -137,8 +130,8 @@ impl Swarms {
         wanted: usize,
         rng: &mut fastrand::Rng,
     ) -> Vec<PeerId> {
-        if self.peers.get(&helper).is_some_and(|presence| presence.has_room != (wanted > 0)) {
-            self.change(helper, None, |presence| presence.has_room = wanted > 0);
+        if self.peers.get(&helper).is_some_and(|record| record.has_room != (wanted > 0)) {
+            self.change(helper, None, |record| record.has_room = wanted > 0);
         }
         self.mostly_local(helper, wanted, |scope, wanted, fits| {
             scope.helper_announce(wanted, fits, rng)
@@ -153,10 +146,9 @@ impl Swarms {
         mut find: impl FnMut(&PeerIndex, usize, &dyn Fn(&PeerId) -> bool) -> Vec<PeerId>,
     ) -> Vec<PeerId> {
         let (wanted, home) =
-            (wanted.min(MAX_NAMED), self.peers.get(&asker).and_then(|presence| presence.isp));
-        let open = |peer: &PeerId| {
-            self.peers.get(peer).filter(|presence| *peer != asker && presence.has_room)
-        };
+            (wanted.min(MAX_NAMED), self.peers.get(&asker).and_then(|record| record.isp));
+        let open =
+            |peer: &PeerId| self.peers.get(peer).filter(|record| *peer != asker && record.has_room);
         let Some(isp) = home else {
             return find(&self.everyone, wanted, &|peer| open(peer).is_some());
         };
@@ -165,7 +157,7 @@ impl Swarms {
             .get(&isp)
             .map_or_else(Vec::new, |scope| find(scope, wanted, &|peer| open(peer).is_some()));
         let mut foreign = find(&self.everyone, wanted, &|peer| {
-            open(peer).is_some_and(|presence| presence.isp != home)
+            open(peer).is_some_and(|record| record.isp != home)
         });
         foreign.truncate(
             (wanted / self.tuning.foreign_every)
@@ -180,24 +172,24 @@ impl Swarms {
     /// Edits a peer, and keeps the scopes in step. The edit touches only `title` if one is given.
     fn change(&mut self, peer: PeerId, title: Option<TitleId>, edit: impl FnOnce(&mut PeerRecord)) {
         self.index(peer, title, false);
-        if let Some(presence) = self.peers.get_mut(&peer) {
-            edit(presence);
+        if let Some(record) = self.peers.get_mut(&peer) {
+            edit(record);
         }
         self.index(peer, title, true);
     }
 
     fn index(&mut self, peer: PeerId, title: Option<TitleId>, present: bool) {
-        let Some(presence) = self.peers.get(&peer) else { return };
+        let Some(record) = self.peers.get(&peer) else { return };
         let titles = title.map_or(TitleId([0; 16])..=TitleId([u8::MAX; 16]), |title| title..=title);
-        let is_open = present && presence.has_room;
-        let watches = is_open && presence.titles.values().any(|place| place.playing.is_some());
+        let is_open = present && record.has_room;
+        let watches = is_open && record.titles.values().any(|place| place.playing.is_some());
         for scope in
-            [Some(&mut self.everyone), presence.isp.map(|isp| self.by_isp.entry(isp).or_default())]
+            [Some(&mut self.everyone), record.isp.map(|isp| self.by_isp.entry(isp).or_default())]
                 .into_iter()
                 .flatten()
         {
             for (&title, place) in
-                presence.titles.range(titles.clone()).filter(|(_, place)| place.serves)
+                record.titles.range(titles.clone()).filter(|(_, place)| place.serves)
             {
                 if present {
                     scope.insert(title, peer, place.playing)
@@ -206,7 +198,7 @@ impl Swarms {
                 }
             }
             for (set, belongs) in [
-                (&mut scope.open_helpers, is_open && presence.kind == NodeKind::Helper),
+                (&mut scope.open_helpers, is_open && record.kind == NodeKind::Helper),
                 (&mut scope.open_watchers, watches),
             ] {
                 if belongs {
@@ -217,7 +209,7 @@ impl Swarms {
             }
         }
         if let Some(isp) =
-            presence.isp.filter(|isp| self.by_isp.get(isp).is_some_and(PeerIndex::is_empty))
+            record.isp.filter(|isp| self.by_isp.get(isp).is_some_and(PeerIndex::is_empty))
         {
             self.by_isp.remove(&isp);
         }

@@ -97,7 +97,7 @@ pub struct HaveRange {
     pub start: u32,
     /// The block after the last.
     pub end: u32,
-    /// How many symbols are held of each: 0 for none, or [`Run::WHOLE`].
+    /// How many symbols are held of each: 0 for none, or [`HaveRange::WHOLE`].
     pub depth: u16,
 }
 

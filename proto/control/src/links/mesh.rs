@@ -149,30 +149,29 @@ impl Mesh {
     pub(crate) fn announce(
         &mut self,
         now: Time,
-        standings: &[AnnounceState],
+        states: &[AnnounceState],
         useful: usize,
         neighbours: &LinkTable,
         out: &mut Outbox,
     ) {
         self.dialling.retain(|_, dial| now.seconds_since(dial.1) < DIAL_SECONDS);
-        let standings = &standings[..standings.len().min(MAX_ANNOUNCED)];
-        let is_gone = |title: &TitleId, _: &mut Announced| {
-            !standings.iter().any(|standing| standing.title == *title)
-        };
-        if self.announced.len() != standings.len()
-            || standings.iter().any(|s| !self.announced.contains_key(&s.title))
+        let states = &states[..states.len().min(MAX_ANNOUNCED)];
+        let is_gone =
+            |title: &TitleId, _: &mut Announced| !states.iter().any(|state| state.title == *title);
+        if self.announced.len() != states.len()
+            || states.iter().any(|s| !self.announced.contains_key(&s.title))
         {
             self.announced.extract_if(.., is_gone).for_each(|(title, _)| out.tell(Leave { title }));
         }
         let degree = self.degree(neighbours);
         let has_room = degree < self.max_degree;
-        // A helper's canvass says whether it has room.
+        // A helper's own announcement says whether it has room.
         let room_changed = self.kind == NodeKind::Viewer
             && std::mem::replace(&mut self.had_room, has_room) != has_room;
         let shortfall =
             self.dial_degree.saturating_sub(useful).min(self.max_degree.saturating_sub(degree));
-        for (place, standing) in standings.iter().enumerate() {
-            let AnnounceState { title, playing, holds, seeks_peers, seeks_origin } = *standing;
+        for (place, state) in states.iter().enumerate() {
+            let AnnounceState { title, playing, holds, seeks_peers, seeks_origin } = *state;
             let is_new = !self.announced.contains_key(&title);
             let announced = self.announced.entry(title).or_insert(Announced {
                 at: now,

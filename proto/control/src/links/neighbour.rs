@@ -49,7 +49,7 @@ pub(crate) struct Neighbour {
 /// A neighbour's part in one title.
 #[derive(Debug, Default)]
 pub(crate) struct Remote {
-    /// Whether it has answered a `Want`, which only a neighbour that uploads does.
+    /// Whether it has answered an `Interested`, which only a neighbour that uploads does.
     pub(crate) shares: bool,
     pub(crate) holds: Availability,
     /// Where a helper's symbol ids start.

@@ -63,7 +63,7 @@ impl BudgetSplit {
 }
 
 impl Live {
-    /// One step of the law: as root of each group that this peer feeds, and as seat in the others.
+    /// One step of the law: as root of each group that this peer feeds, and as member of the others.
     pub(super) fn steer(&mut self, cx: &mut TreeContext) {
         let (now, split) = (cx.now, self.divide(cx));
         let talkers = self.channels.values().map(|channel| {
@@ -150,7 +150,7 @@ impl Channel {
         }
     }
 
-    /// Keeps each seat's links, and tells its root what it can spare when that is due.
+    /// Keeps each membership's links, and tells its root what it can spare when that is due.
     fn report(&mut self, cx: &mut TreeContext, report: ReceiverReport, split: &BudgetSplit) {
         let now = cx.now;
         // Old enough for its last symbols to have come.

@@ -34,7 +34,7 @@ pub(super) struct Channel {
     pub(super) source: Option<Source>,
     /// Set on a viewer once its root has said where the broadcast is.
     pub(super) playout: Option<Playout>,
-    /// The groups that this peer feeds, and those that it sits in. Only a helper sits in several.
+    /// The groups that this peer feeds, and those that it is in. Only a helper is in several.
     pub(super) roots: BTreeMap<u32, GroupRoot>,
     pub(super) memberships: BTreeMap<u32, Membership>,
 
@@ -79,12 +79,12 @@ impl Channel {
     /// Takes up, changes or leaves this peer's part in a group.
     pub(super) fn handle_assignment(&mut self, now: Time, assignment: GroupAssignment) {
         let Some(group) = Group::new(assignment) else { return };
-        let (id, membership) = (group.id(), group.member_index(self.me));
-        let (rooted, sat) = (self.roots.remove(&id), self.memberships.remove(&id));
-        if let Some(number) = membership {
-            // A viewer has one seat, and a restarted tracker does not know of the old one.
+        let (id, place) = (group.id(), group.member_index(self.me));
+        let (rooted, joined) = (self.roots.remove(&id), self.memberships.remove(&id));
+        if let Some(number) = place {
+            // A viewer is in one group, and a restarted tracker does not know of the old one.
             self.memberships.retain(|_, membership| !membership.watches());
-            self.memberships.insert(id, Membership::new(now, group, number, sat, self.tuning));
+            self.memberships.insert(id, Membership::new(now, group, number, joined, self.tuning));
         } else if group.root() == self.me
             && group.members().next().is_some()
             && self.roots.len() < MAX_ROOTED

@@ -1,4 +1,4 @@
-//! Sitting in a group: relaying the root's symbols, and telling the root what can be spared.
+//! A member of a group: relaying the root's symbols, and telling the root what can be spared.
 
 use bytes::Bytes;
 use tributary_tuning::LiveTuning;
@@ -19,7 +19,7 @@ pub(super) struct Membership {
     /// When the root will have been silent for too long.
     pub(super) expires: Time,
     pub(super) next_report: Time,
-    /// The seats that it last said it could not hear.
+    /// The members that it last said it could not hear.
     pub(super) unreachable: u32,
 }
 
@@ -60,8 +60,8 @@ impl Membership {
         self.expires = now.plus_seconds(self.tuning.root_silence * period);
     }
 
-    /// Keeps the links that the group needs. A viewer dials its root, those who were seated before
-    /// it, and helpers. Returns the seats from which nothing can come.
+    /// Keeps the links that the group needs. A viewer dials its root, those who joined before
+    /// it, and helpers. Returns the members from which nothing can come.
     pub(super) fn connect(&self, cx: &mut TreeContext) -> u32 {
         cx.pin(&self.group.assignment.head, self.watches());
         if !self.watches() && !self.is_fed(cx.now) {
@@ -69,14 +69,12 @@ impl Membership {
         }
         let needs_origin = self.heartbeat.is_some_and(|heartbeat| heartbeat.needs_origin);
         let mut unreachable = 0;
-        for (membership, contact) in
-            self.group.members().filter(|&(membership, _)| membership != self.number)
-        {
-            let dials = self.watches() && (membership < self.number || !watches(membership));
-            let is_wanted = needs_origin || !self.group.is_origin(membership);
+        for (member, contact) in self.group.members().filter(|&(member, _)| member != self.number) {
+            let dials = self.watches() && (member < self.number || !watches(member));
+            let is_wanted = needs_origin || !self.group.is_origin(member);
             let link = if is_wanted { cx.pin(contact, dials) } else { None };
             if link.is_none() || !cx.links.trust.trusts(cx.now, contact.peer) {
-                unreachable |= bit(membership);
+                unreachable |= bit(member);
             }
         }
         unreachable
@@ -84,8 +82,7 @@ impl Membership {
 
     /// Forwards one of the root's symbols to the other viewers, a different one first each time.
     pub(super) fn relay(&self, cx: &mut TreeContext, header: TreeHeader, symbol: &Bytes) {
-        let others =
-            self.group.viewers(cx.links).filter(|&(membership, _)| membership != self.number);
+        let others = self.group.viewers(cx.links).filter(|&(member, _)| member != self.number);
         let mut links: Vec<_> = others.map(|(_, link)| link).collect();
         let turn = usize::from(header.id) % links.len().max(1);
         links.rotate_left(turn);
@@ -97,10 +94,8 @@ impl Membership {
     /// A viewer that has watched for a while, and can spare the root a newcomer's catching up.
     pub(super) fn catch_up_source(&self, cx: &TreeContext, generation: u32) -> Option<LinkId> {
         let established = self.heartbeat?.seasoned & !self.unreachable & !bit(self.number);
-        let sources = self
-            .group
-            .viewers(cx.links)
-            .filter(|&(membership, _)| established & bit(membership) != 0);
+        let sources =
+            self.group.viewers(cx.links).filter(|&(member, _)| established & bit(member) != 0);
         let sources: Vec<_> = sources.map(|(_, link)| link).collect();
         sources.get((generation as usize).checked_rem(sources.len())?).copied()
     }

@@ -1,5 +1,5 @@
-//! Live broadcasts over Mutualcast trees. The tracker seats an audience in groups. Each group's
-//! root splits the symbols over its seats, and each seat forwards its part to the others.
+//! Live broadcasts over Mutualcast trees. The tracker puts an audience into groups. Each group's
+//! root splits the symbols over its members, and each forwards its part to the others.
 //!
 //! This file holds a peer's broadcasts, and their dealings with players.
 
@@ -112,11 +112,11 @@ impl Live {
         self.next_tick = now;
     }
 
-    pub(crate) fn write(&mut self, cx: &mut TreeContext, packets: &[u8], marks: GenerationFlags) {
+    pub(crate) fn write(&mut self, cx: &mut TreeContext, packets: &[u8], flags: GenerationFlags) {
         let own =
             self.channels.iter_mut().find(|(_, it)| it.source.is_some() && it.ended.is_none());
         let Some((name, channel)) = own else { return };
-        let outputs = channel.source.as_mut().map(|source| source.write(cx.now, packets, marks));
+        let outputs = channel.source.as_mut().map(|source| source.write(cx.now, packets, flags));
         channel.emit(cx, outputs.unwrap_or_default());
         let name = name.clone();
         self.play(cx.now, &name);
@@ -176,7 +176,7 @@ impl Live {
 
     pub(crate) fn handle_assignment(&mut self, cx: &mut TreeContext, assignment: GroupAssignment) {
         let (name, now) = (assignment.name.clone(), cx.now);
-        let is_in = assignment.seats.iter().any(|membership| membership.1.peer == self.me);
+        let is_in = assignment.seats.iter().any(|member| member.1.peer == self.me);
         let known = self.channels.get(&name);
         if known.is_some_and(|channel| channel.buffer.run != assignment.run) {
             if !is_in || known.is_some_and(|channel| channel.source.is_some()) {
@@ -330,11 +330,11 @@ impl Live {
             *is_told = true;
             self.events.push_back((name.into(), LiveEvent::Tuned));
         }
-        while let Some((packets, marks)) = playout.poll(now, &channel.buffer) {
-            channel.counts.gaps += u64::from(marks.follows_gap);
-            channel.ended = marks.is_last.then_some(now);
+        while let Some((packets, flags)) = playout.poll(now, &channel.buffer) {
+            channel.counts.gaps += u64::from(flags.follows_gap);
+            channel.ended = flags.is_last.then_some(now);
             if subscription.watched.is_some() {
-                self.events.push_back((name.into(), LiveEvent::Packets(packets, marks)));
+                self.events.push_back((name.into(), LiveEvent::Packets(packets, flags)));
             }
             if channel.ended.is_some() {
                 self.events

@@ -82,10 +82,10 @@ impl Playout {
         }
         // After a gap nothing plays before a key frame, so the latest is the place to go on from.
         let number = buffer.key.filter(|&key| self.has_skipped && key > first).unwrap_or(first);
-        let (packets, mut marks) = buffer.get(number)?.whole.as_ref()?.open();
-        marks.follows_gap |= std::mem::take(&mut self.has_skipped);
+        let (packets, mut flags) = buffer.get(number)?.whole.as_ref()?.open();
+        flags.follows_gap |= std::mem::take(&mut self.has_skipped);
         (self.next, self.blocked) = (number.saturating_add(1), None);
-        Some((packets, marks))
+        Some((packets, flags))
     }
 
     /// The generations to ask for now, which are noted as asked for.

@@ -338,30 +338,29 @@ impl GroupRoot {
     }
 
     pub(super) fn group_capacity(&self, now: Time) -> GroupCapacity {
-        let mut group_capacity = GroupCapacity::default();
+        let mut capacity = GroupCapacity::default();
         for (&member, state) in
             self.members.iter().filter(|(_, it)| it.is_within(now, self.tuning.relay_silence))
         {
             let ReceiverReport { pool, claim, weight, .. } = state.report;
             if watches(member) {
-                (group_capacity.receivers, group_capacity.pool) =
-                    (group_capacity.receivers + 1, group_capacity.pool + pool.0);
-                group_capacity
+                (capacity.receivers, capacity.pool) =
+                    (capacity.receivers + 1, capacity.pool + pool.0);
+                capacity
                     .claims
                     .push(StreamDemand { weight: weight.0.clamp(0.0, 1e3), most: claim.0 });
             } else if !self.group.is_origin(member) {
-                group_capacity.helpers.push(HelperCapacity { budget: pool.0, worth: claim.0 });
+                capacity.helpers.push(HelperCapacity { budget: pool.0, worth: claim.0 });
             }
             if self
                 .trees
                 .iter()
                 .any(|tree| tree.share > 0.02 && tree.relay.is_some_and(|r| r.0 == member))
             {
-                group_capacity.slowest =
-                    Some(group_capacity.slowest.map_or(pool, |slowest| slowest.min(pool)));
+                capacity.slowest = Some(capacity.slowest.map_or(pool, |slowest| slowest.min(pool)));
             }
         }
-        group_capacity
+        capacity
     }
 
     /// Adds to what a tree is owed, and returns that.

@@ -40,7 +40,7 @@ pub(super) struct Source {
     pub(super) run: u64,
     /// The number of the generation that is being written, or will be.
     number: u32,
-    /// It, with its marks, the moment to end it, and how many of its symbols have left.
+    /// It, with its flags, the moment to end it, and how many of its symbols have left.
     draft: Option<(GenerationBuilder, GenerationFlags, usize)>,
     pub(super) deadline: Time,
     symbol_bytes: usize,
@@ -95,18 +95,18 @@ impl Source {
         &mut self,
         now: Time,
         mut packets: &[u8],
-        mut marks: GenerationFlags,
+        mut flags: GenerationFlags,
     ) -> Vec<SourceOutput> {
         let mut outputs = Vec::new();
-        let (is_last, packet_bytes) = (marks.is_last, self.broadcast.packet_bytes);
+        let (is_last, packet_bytes) = (flags.is_last, self.broadcast.packet_bytes);
         self.input.add(packets.len());
-        if marks != GenerationFlags::default() && self.draft.is_some() {
+        if flags != GenerationFlags::default() && self.draft.is_some() {
             self.seal(now, &mut outputs);
         }
         loop {
             let (draft, _, sent) = self.draft.get_or_insert_with(|| {
                 self.deadline = now.plus_seconds(self.tuning.generation_seconds);
-                (GenerationBuilder::new(self.symbol_bytes), std::mem::take(&mut marks), 0)
+                (GenerationBuilder::new(self.symbol_bytes), std::mem::take(&mut flags), 0)
             });
             let fitting = packets.len().min(draft.room() / packet_bytes * packet_bytes);
             draft.push(&packets[..fitting]);
@@ -137,8 +137,7 @@ impl Source {
     pub(super) fn tick(&mut self, now: Time, pool: Rate, groups: Vec<GroupCapacity>) {
         self.input.tick(now);
         self.wire.tick(now);
-        let slowest =
-            groups.iter().filter_map(|group_capacity| group_capacity.slowest).fold(pool, Rate::min);
+        let slowest = groups.iter().filter_map(|group| group.slowest).fold(pool, Rate::min);
         let empty = TreePacket { header: header(0, 0, 0), symbol: Bytes::new() };
         self.symbol_bytes = (slowest.bytes_in(self.tuning.packet_seconds) as usize)
             .saturating_sub(empty.wire_bytes());
@@ -146,17 +145,17 @@ impl Source {
             weight: self.broadcast.weight,
             most: pool.0 / groups.len().max(1) as f64,
         };
-        let allowed_by = |mut group_capacity: GroupCapacity| {
-            group_capacity.claims.push(own);
+        let allowed_by = |mut group: GroupCapacity| {
+            group.claims.push(own);
             let level = law::level(
-                &group_capacity.claims,
-                group_capacity.pool + own.most,
-                group_capacity.receivers,
-                &mut group_capacity.helpers,
+                &group.claims,
+                group.pool + own.most,
+                group.receivers,
+                &mut group.helpers,
             );
             own.most.min(own.weight * level)
         };
-        let watched = groups.into_iter().filter(|group_capacity| group_capacity.receivers > 0);
+        let watched = groups.into_iter().filter(|group| group.receivers > 0);
         self.allowed = watched.map(allowed_by).reduce(f64::min).map(Rate);
         if self
             .allowed
@@ -214,9 +213,9 @@ impl Source {
     }
 
     fn seal(&mut self, now: Time, outputs: &mut Vec<SourceOutput>) {
-        let (draft, marks, sent) =
+        let (draft, flags, sent) =
             self.draft.take().unwrap_or((GenerationBuilder::new(0), GenerationFlags::default(), 0));
-        let mut whole = draft.seal((self.run, self.number), &marks, &self.identity);
+        let mut whole = draft.seal((self.run, self.number), &flags, &self.identity);
         for id in sent as u16..whole.count().into() {
             outputs.push(output(self.number, id, whole.count(), whole.symbol(id), &mut self.wire));
         }
@@ -238,7 +237,7 @@ fn output(
     symbol: Bytes,
     meter: &mut RateMeter,
 ) -> SourceOutput {
-    let tree_packet = TreePacket { header: header(generation, id, count), symbol };
-    meter.add(tree_packet.wire_bytes());
-    SourceOutput::Symbol(tree_packet.header, tree_packet.symbol)
+    let packet = TreePacket { header: header(generation, id, count), symbol };
+    meter.add(packet.wire_bytes());
+    SourceOutput::Symbol(packet.header, packet.symbol)
 }

@@ -63,7 +63,7 @@ impl Peer {
         let is_content = suppliers >= self.tuning.links.enough_suppliers
             && self.need().is_some_and(|need| need < 0.5);
         let interests = self.interests();
-        let standing = |title: TitleId, cursors: &[ReadPosition]| {
+        let state = |title: TitleId, cursors: &[ReadPosition]| {
             let delivers =
                 |n: &Neighbour| n.is_origin() && n.requests.is_dependable() && !n.is_stale;
             let has_origin = || {
@@ -83,15 +83,15 @@ impl Peer {
                 seeks_origin: lacks(cursors) && !has_origin(),
             }
         };
-        let mut standings: Vec<_> =
-            interests.iter().map(|(title, _, cursors)| standing(*title, cursors)).collect();
+        let mut states: Vec<_> =
+            interests.iter().map(|(title, _, cursors)| state(*title, cursors)).collect();
         let held = self
             .store
             .titles()
             .keys()
             .filter(|&&title| self.serves() && !interests.iter().any(|i| i.0 == title));
-        standings.extend(held.map(|&title| standing(title, &[])));
-        self.mesh.announce(now, &standings, suppliers, &self.neighbours, &mut self.out);
+        states.extend(held.map(|&title| state(title, &[])));
+        self.mesh.announce(now, &states, suppliers, &self.neighbours, &mut self.out);
         if self.helper.is_some() && self.config.canvasses {
             self.mesh.helper_announce(now, &self.neighbours, &mut self.out);
         }

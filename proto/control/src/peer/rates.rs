@@ -22,7 +22,7 @@ impl Peer {
 
     pub(super) fn handle_bid(&mut self, link: LinkId, bid: Bid) {
         let title_rate = self.head(bid.title).and_then(TitleInfo::rate).filter(|_| self.serves());
-        // A bid follows its title's `Want`, which bounds their number.
+        // A bid follows its title's `Interested`, which bounds their number.
         let remote =
             self.neighbours.get(&link).and_then(|neighbour| neighbour.titles.get(&bid.title));
         let wanted = remote.is_some_and(|remote| !remote.cursors.is_empty());

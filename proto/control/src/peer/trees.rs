@@ -77,7 +77,7 @@ impl Peer {
         let (fetcher, store, price_table) = (&self.fetcher, &self.store, &self.price_table);
         let wanted_ranges = |neighbours: &LinkTable, head: &TitleInfo, is_playing: bool| {
             let (title, prices) = (head.id(), &price_table.prices);
-            let mut wanted_ranges = fetcher.wanted_ranges(title, is_playing, store);
+            let mut ranges = fetcher.wanted_ranges(title, is_playing, store);
             // Helpers that were preloaded for a premiere serve it better than viewers can.
             let is_preloaded = |&(index, _): &(u32, u32)| {
                 let helpers = neighbours.values().filter(|it| it.kind == NodeKind::Helper);
@@ -87,13 +87,13 @@ impl Peer {
             };
             if prices.allowance.is_some()
                 || is_playing
-                    && (prices.has_goals || wanted_ranges.wanted.first().is_some_and(is_preloaded))
+                    && (prices.has_goals || ranges.wanted.first().is_some_and(is_preloaded))
             {
-                wanted_ranges.wanted.clear();
+                ranges.wanted.clear();
             }
             WantedRanges {
                 holds_all: store.availability(title).is_all_whole(head.blocks()),
-                ..wanted_ranges
+                ..ranges
             }
         };
         let isp = price_table.placement.as_ref().and_then(|it| it.isp);

@@ -1,5 +1,5 @@
 //! One title to many hosts at once over packed trees: a push if they download it, and a premiere
-//! if they play it. An origin coordinators, and the others follow. `docs/laws/push.md` has the rules.
+//! if they play it. An origin coordinates, and the others follow. `docs/laws/push.md` has the rules.
 
 mod coordinator;
 mod law;

@@ -1,4 +1,4 @@
-//! Following a coordinator: enlisting, reporting, relaying, and knowing which blocks will come unasked.
+//! A push's receiver: joining, reporting, relaying, and knowing which blocks will come unasked.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -103,9 +103,12 @@ impl PushReceiver {
             let (coordinator, watermark, expiries, promised_from, told) = Default::default();
             let relay = Relay::new(self.me, title, priority(is_playing));
             // A helper is told of its coordinator together with the title.
-            let is_led = self.me.1 != NodeKind::Viewer;
-            let (next_join_push, fed, needed) =
-                (now.plus_seconds(self.tuning.push.rejoin_seconds * f64::from(is_led)), now, now);
+            let has_coordinator = self.me.1 != NodeKind::Viewer;
+            let (next_join_push, fed, needed) = (
+                now.plus_seconds(self.tuning.push.rejoin_seconds * f64::from(has_coordinator)),
+                now,
+                now,
+            );
             let session = PushSession {
                 tuning: &self.tuning.push,
                 head,
@@ -156,14 +159,14 @@ impl PushReceiver {
         let title = match &message {
             PeerMessage::Route(route) => route.title,
             PeerMessage::Tide(watermark) => watermark.title,
-            PeerMessage::Pour(send_stripes) => send_stripes.title,
+            PeerMessage::Pour(order) => order.title,
             _ => return,
         };
         let (now, from) = (cx.now, cx.links.peer(link));
-        let is_led = |session: &&mut PushSession| {
+        let has_coordinator = |session: &&mut PushSession| {
             session.coordinator.as_ref().is_some_and(|it| Some(it.peer) == from)
         };
-        let Some(session) = self.sessions.get_mut(&title).filter(is_led) else { return };
+        let Some(session) = self.sessions.get_mut(&title).filter(has_coordinator) else { return };
         match message {
             PeerMessage::Route(route) => {
                 cx.uploader.expect(now, session.expected().unwrap_or_default());
@@ -171,7 +174,7 @@ impl PushReceiver {
                 self.next_tick = now;
             }
             PeerMessage::Tide(watermark) => session.handle_watermark(now, watermark),
-            PeerMessage::Pour(send_stripes) => session.relay.queue(now, &send_stripes.stripes),
+            PeerMessage::Pour(order) => session.relay.queue(now, &order.stripes),
             _ => {}
         }
     }
@@ -182,14 +185,14 @@ impl PushReceiver {
         cx: &mut TreeContext,
         link: LinkId,
         stamp: u32,
-        tree_packet: &TreePacket,
+        packet: &TreePacket,
     ) -> Option<BlockRef> {
-        let TreePacket { header: header @ TreeHeader { flow, block, .. }, symbol } = tree_packet;
+        let TreePacket { header: header @ TreeHeader { flow, block, .. }, symbol } = packet;
         let (&title, session) =
             self.sessions.iter_mut().find(|(_, session)| session.relay.carries(*flow))?;
         let from = cx.links.peer(link)?;
         let parent = session.relay.forward(cx, from, *header, symbol)?;
-        session.parents.note(cx.now, (from, parent), stamp, tree_packet.wire_bytes());
+        session.parents.note(cx.now, (from, parent), stamp, packet.wire_bytes());
         (session.fed, session.arriving[0]) = (cx.now, session.arriving[0].min(*block));
         Some(BlockRef { title, index: *block })
     }
@@ -209,7 +212,7 @@ impl PushReceiver {
         &mut self,
         cx: &mut TreeContext,
         isp: Option<IspId>,
-        wanted_ranges: impl Fn(&LinkTable, &TitleInfo, bool) -> WantedRanges,
+        wanted_of: impl Fn(&LinkTable, &TitleInfo, bool) -> WantedRanges,
         sink: &mut impl DatagramSink,
     ) {
         let now = cx.now;
@@ -229,9 +232,9 @@ impl PushReceiver {
         let expected = self.sessions.values().filter_map(PushSession::expected).reduce(Rate::max);
         let uplink = cx.uploader.budget(now, Service::Push, expected);
         self.sessions.retain(|_, session| {
-            let wanted_ranges = wanted_ranges(cx.links, &session.head, session.is_playing);
-            session.tend(now, &wanted_ranges);
-            session.report(cx, (isp, uplink), wanted_ranges, self.me.1);
+            let ranges = wanted_of(cx.links, &session.head, session.is_playing);
+            session.tend(now, &ranges);
+            session.report(cx, (isp, uplink), ranges, self.me.1);
             now.seconds_since(session.needed) < self.tuning.push.patience_seconds
         });
     }
@@ -282,17 +285,17 @@ impl PushSession {
         self.watermark = Some((watermark, now));
     }
 
-    fn tend(&mut self, now: Time, wanted_ranges: &WantedRanges) {
+    fn tend(&mut self, now: Time, ranges: &WantedRanges) {
         if now >= self.next_shift {
             self.arriving.rotate_right(1);
             (self.arriving[0], self.next_shift) =
                 (u32::MAX, now.plus_seconds(0.9 * self.tuning.tick_seconds));
         }
         let watermark = self.watermark(now);
-        if watermark.is_some() || !self.is_playing && !wanted_ranges.wanted.is_empty() {
+        if watermark.is_some() || !self.is_playing && !ranges.wanted.is_empty() {
             self.needed = now;
         }
-        if watermark.is_some_and(|watermark| watermark.next >= wanted_ranges.limit) {
+        if watermark.is_some_and(|watermark| watermark.next >= ranges.limit) {
             self.fed = now;
         }
     }

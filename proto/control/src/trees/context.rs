@@ -10,7 +10,7 @@ use crate::links::table::LinkTable;
 use crate::uplink::{Priority, Uploader};
 use crate::{Action, LinkId, TreePacket};
 
-/// The bit of a header's tree number by which its sender asks for receipts.
+/// The bit of a header's tree number by which its sender asks for feedback.
 const WANTS_FEEDBACK: u8 = 0x80;
 /// A small control packet and its acknowledgement.
 const CONTROL_BYTES: f64 = 140.0;
@@ -50,7 +50,7 @@ impl TreeContext<'_> {
         );
     }
 
-    /// Answers a symbol with a receipt if one is due, and leaves the bare tree number in its header.
+    /// Answers a symbol with feedback if that is due, and leaves the bare tree number in its header.
     pub(crate) fn acknowledge(&mut self, link: LinkId, header: &mut TreeHeader, stamp: u32) {
         if header.tree & WANTS_FEEDBACK != 0
             && let Some(from) = self.links.get_mut(&link)

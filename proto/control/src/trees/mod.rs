@@ -19,7 +19,7 @@ use crate::{BlockRef, DatagramSink, LinkId, TreePacket};
 #[derive(Debug)]
 pub(crate) struct Trees {
     pub(crate) live: Live,
-    /// Follows the origins that coordinator pushes and premieres.
+    /// Follows the origins that coordinate pushes and premieres.
     pub(crate) push_receiver: PushReceiver,
 }
 

@@ -20,12 +20,12 @@ impl FeedbackSender {
         Self { tuning, period, since, symbols, least }
     }
 
-    /// Keeps receipts at least this far apart.
+    /// Keeps feedback at least this far apart.
     pub(crate) fn set_period(&mut self, seconds: f64) {
         self.period = seconds;
     }
 
-    /// Notes symbols that were sent at `stamp`. Returns the receipt that is due, if one is.
+    /// Notes symbols that were sent at `stamp`. Returns the feedback that is due, if any is.
     pub(crate) fn note(&mut self, now: Time, stamp: u32, count: u32) -> Option<DelayFeedback> {
         let (waited, delay) = (now.seconds_since(self.since), now.stamp().wrapping_sub(stamp));
         let period = self.period.max(self.tuning.feedback_seconds);

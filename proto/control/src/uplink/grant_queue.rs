@@ -26,7 +26,7 @@ const SYMBOLS_PER_ENTRY: f64 = 128.0;
 pub(super) struct GrantQueue {
     tuning: &'static UplinkTuning,
     grants: VecDeque<Queued>,
-    /// The newest grant, until a `Drained` has covered it.
+    /// The newest grant, until a `QueueEmpty` has covered it.
     newest: Option<u32>,
     /// Symbols per second under the law.
     rate: f64,

@@ -97,7 +97,7 @@ pub(crate) struct Uploader {
     rate_limit: Option<Pacer>,
     estimator: Option<BandwidthEstimator>,
     queues: LiteMap<LinkId, GrantQueue>,
-    /// Links with grants, or with a `Drained` to send.
+    /// Links with grants, or with a `QueueEmpty` to send.
     busy: BTreeSet<LinkId>,
     throttle: GrantThrottle,
     tree_queues: TreeQueues,
@@ -142,7 +142,7 @@ impl Uploader {
         );
     }
 
-    /// Whether symbols are waiting for the ration.
+    /// Whether symbols are waiting for a hard goal's rate.
     pub(crate) fn is_rationing(&self) -> bool {
         !(self.busy.is_empty() && self.tree_queues.is_empty())
             && self.rate_limit.as_ref().is_some_and(Pacer::is_spent)
@@ -267,15 +267,15 @@ impl Uploader {
 
 /// What those who relay symbols down trees ask of the uplink.
 impl Uploader {
-    /// Queues a tree packet. It is dropped if it waits too long, or if the lanes overflow.
+    /// Queues a tree packet. It is dropped if it waits too long, or if the queues overflow.
     pub(crate) fn relay(
         &mut self,
         now: Time,
         priority: Priority,
         link: LinkId,
-        tree_packet: TreePacket,
+        packet: TreePacket,
     ) {
-        self.tree_queues.push(now, priority, link, tree_packet);
+        self.tree_queues.push(now, priority, link, packet);
         if priority == Priority::Live || self.wake.is_none() {
             self.wake = Some(now);
         }

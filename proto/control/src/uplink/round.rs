@@ -1,4 +1,4 @@
-//! One round of sending: the order in which lanes and grants get what the pacers allow.
+//! One round of sending: the order in which tree packets and grants get what the pacers allow.
 
 use tributary_wire::peer::{Class, QueueEmpty};
 use tributary_wire::{SYMBOL_BYTES, Time};

@@ -1,4 +1,4 @@
-//! Relayed symbols that wait for the uplink, in lanes of falling urgency.
+//! Relayed symbols that wait for the uplink, in queues of falling urgency.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
@@ -9,7 +9,7 @@ use tributary_wire::{Time, TreeHeader};
 use super::PACKET_HEADER_BYTES;
 use crate::LinkId;
 
-/// Of all lanes together.
+/// Of all queues together.
 const MAX_BYTES: usize = 16_000_000;
 /// Tree packets are picked this many at a time, so that congested links cost little to skip.
 const BATCH_TREE_PACKETS: usize = 256;
@@ -74,28 +74,21 @@ struct Waiting {
     /// Its place among all links' tree packets.
     ticket: u64,
     expires: Time,
-    tree_packet: TreePacket,
+    packet: TreePacket,
 }
 
 impl TreeQueues {
-    /// When the lanes are full, the oldest of the least urgent tree packets make room.
-    pub(super) fn push(
-        &mut self,
-        now: Time,
-        priority: Priority,
-        link: LinkId,
-        tree_packet: TreePacket,
-    ) {
-        while self.bytes_through(Priority::Push) + tree_packet.wire_bytes() > MAX_BYTES {
+    /// When the queues are full, the oldest of the least urgent tree packets make room.
+    pub(super) fn push(&mut self, now: Time, priority: Priority, link: LinkId, packet: TreePacket) {
+        while self.bytes_through(Priority::Push) + packet.wire_bytes() > MAX_BYTES {
             if !self.lines[priority as usize..].iter_mut().rev().any(ClassQueue::drop_oldest) {
                 return;
             }
         }
         let line = &mut self.lines[priority as usize];
-        (line.tree_packets, line.bytes) =
-            (line.tree_packets + 1, line.bytes + tree_packet.wire_bytes());
+        (line.tree_packets, line.bytes) = (line.tree_packets + 1, line.bytes + packet.wire_bytes());
         let (ticket, expires) = (self.next_ticket, now.plus_seconds(priority.patience_seconds()));
-        line.links.entry(link).or_default().push_back(Waiting { ticket, expires, tree_packet });
+        line.links.entry(link).or_default().push_back(Waiting { ticket, expires, packet });
         self.next_ticket += 1;
     }
 
@@ -124,7 +117,7 @@ impl TreeQueues {
     /// The wire bytes of the largest tree packet that is next on its link.
     pub(super) fn largest_next(&self) -> Option<usize> {
         let queues = self.lines.iter().flat_map(|line| line.links.values());
-        queues.filter_map(|queue| Some(queue.front()?.tree_packet.wire_bytes())).max()
+        queues.filter_map(|queue| Some(queue.front()?.packet.wire_bytes())).max()
     }
 
     pub(super) fn expire(&mut self, now: Time) {
@@ -152,8 +145,7 @@ impl TreeQueues {
             }
             for (link, count) in batch {
                 for _ in 0..count {
-                    let Some(bytes) = line.pop_if(link, |next| forward(link, &next.tree_packet))
-                    else {
+                    let Some(bytes) = line.pop_if(link, |next| forward(link, &next.packet)) else {
                         congested.push(link);
                         break;
                     };
@@ -168,7 +160,7 @@ impl TreeQueues {
             links.retain(|&link, queue| {
                 while let Some(dropped) = queue.pop_front_if(|next| unwanted(link, next)) {
                     (*tree_packets, *bytes) =
-                        (*tree_packets - 1, *bytes - dropped.tree_packet.wire_bytes());
+                        (*tree_packets - 1, *bytes - dropped.packet.wire_bytes());
                 }
                 !queue.is_empty()
             });
@@ -194,7 +186,7 @@ impl ClassQueue {
         for _ in 0..BATCH_TREE_PACKETS {
             let Some(Reverse((ticket, index))) = heads.pop() else { break };
             let (_, queue, count) = &mut queues[index];
-            let bytes = queue[*count].tree_packet.wire_bytes();
+            let bytes = queue[*count].packet.wire_bytes();
             if bytes > room {
                 too_large = Some(bytes);
                 break;
@@ -210,7 +202,7 @@ impl ClassQueue {
     /// Returns the wire bytes of the link's first tree packet, if it was `taken`.
     fn pop_if(&mut self, link: LinkId, taken: impl FnOnce(&mut Waiting) -> bool) -> Option<usize> {
         let queue = self.links.get_mut(&link)?;
-        let bytes = queue.pop_front_if(taken)?.tree_packet.wire_bytes();
+        let bytes = queue.pop_front_if(taken)?.packet.wire_bytes();
         if queue.is_empty() {
             self.links.remove(&link);
         }

@@ -14,7 +14,7 @@ pub(crate) struct Availability(RangeMap<u32, u16>);
 impl Availability {
     pub(crate) const NONE: Self = Self(RangeMap::new());
 
-    /// Symbols held of `block`: 0, a helper's share, or [`Run::WHOLE`].
+    /// Symbols held of `block`: 0, a helper's share, or [`HaveRange::WHOLE`].
     pub(crate) fn depth(&self, block: u32) -> u16 {
         self.0.get(&block).copied().unwrap_or(0)
     }

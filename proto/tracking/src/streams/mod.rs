@@ -25,7 +25,7 @@ pub(crate) struct Broadcasts {
     by_name: BTreeMap<String, Broadcast>,
     /// The names that each peer sends or watches.
     by_peer: BTreeMap<PeerId, BTreeSet<String>>,
-    /// Every helper and origin, with the number of groups that it sits in.
+    /// Every helper and origin, with the number of groups that it is in.
     lenders: BTreeMap<PeerId, usize>,
 }
 

@@ -18,7 +18,7 @@ pub(crate) struct StreamOverlay {
     /// The viewers, and the source.
     subscribers: BTreeMap<PeerId, Subscriber>,
     pub(crate) groups: BTreeMap<u32, Group>,
-    /// Groups with a free seat.
+    /// Groups with a free place.
     open: BTreeSet<u32>,
     is_split: bool,
     /// The groups that have changed, with those who have left them.
@@ -70,7 +70,7 @@ impl StreamOverlay {
         self.is_split && self.subscribers.get(&group.head).is_some_and(|head| head.isp != group.isp)
     }
 
-    /// Seats a newcomer, or takes the news about someone who is there.
+    /// Places a newcomer, or takes the news about someone who is there.
     pub(crate) fn admit(
         &mut self,
         at: &mut Moment,
@@ -96,7 +96,7 @@ impl StreamOverlay {
         }
     }
 
-    /// Gives one of an overloaded head's groups to somebody better, if there is anybody.
+    /// Gives one of an overloaded root's groups to somebody better, if there is anybody.
     fn relieve(&mut self, now: Time, head: PeerId) -> bool {
         let subscriber = &self.subscribers[&head];
         let spare = self.spare_of(subscriber);
@@ -149,7 +149,7 @@ impl StreamOverlay {
         self.subscribers.remove(&viewer);
     }
 
-    /// Gives a viewer the best seat that `avoid` does not feed. With none, it stays where it is.
+    /// Gives a viewer the best place that `avoid` does not feed. With none, it stays where it is.
     fn reseat(&mut self, at: &mut Moment, viewer: PeerId, avoid: Option<PeerId>) {
         let Subscriber { isp, ref feeds, group: present, .. } = self.subscribers[&viewer];
         let fits = |id: &u32| {

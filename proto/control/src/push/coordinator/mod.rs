@@ -1,4 +1,4 @@
-//! Leading pushes and premieres: hearing the hosts, having trees planned, and feeding them.
+//! Coordinating pushes and premieres: hearing the hosts, having trees planned, and feeding them.
 
 mod capacities;
 mod hosts;
@@ -94,7 +94,7 @@ impl Coordinator {
 
     pub(crate) fn handle_tracker(&mut self, now: Time, message: FromTracker) {
         match message {
-            FromTracker::Recruit(add_member) => self.host_table.add_member(now, add_member.contact),
+            FromTracker::Recruit(member) => self.host_table.add_member(now, member.contact),
             FromTracker::Trunks(link_capacities) => self.capacities.declare(link_capacities),
             FromTracker::Stocking(preloading) => self.preloads.handle_preloading(now, preloading),
             _ => {}
@@ -256,7 +256,7 @@ impl Coordinator {
         }
     }
 
-    /// Hosts that are about to ride each fetch the first blocks for themselves, and the news of the
+    /// Hosts that are about to join each fetch the first blocks for themselves, and the news of the
     /// trees would wait behind those copies. Later, the scheduler keeps grants to their share only
     /// if it knows the uplink's limit.
     fn clear_the_way(&self, cx: &mut TreeContext) {

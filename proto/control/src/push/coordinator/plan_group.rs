@@ -50,7 +50,7 @@ impl PlanJob {
 #[derive(Debug, Default)]
 pub(super) struct PlanGroup {
     pub(super) transfers: BTreeMap<TitleId, Transfer>,
-    /// Who should ride now, and when that first and last differed from the last plan.
+    /// Who should be on the trees now, and when that first and last differed from the last plan.
     parties: Parties,
     changed: Option<(Time, Time)>,
     /// The last search: for whom, on what network, and when.

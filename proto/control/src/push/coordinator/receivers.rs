@@ -1,4 +1,4 @@
-//! Who rides a title's trees, and which block they are sent next.
+//! Who is on a title's trees, and which block they are sent next.
 
 use std::collections::BTreeMap;
 
@@ -167,7 +167,7 @@ impl ReceiverSet {
         tried.filter_map(receivers).max().map(|best| best.1.0)
     }
 
-    /// Who should ride when the sources are at `front`, and who should feed them.
+    /// Who should be on the trees when the sources are at `front`, and who should feed them.
     pub(super) fn party(&self, now: Time, front: u32, is_playing: bool) -> Push<u32> {
         let mut receivers: Vec<_> =
             self.members.iter().filter(|it| it.1.would_join(now, front, self.tuning)).collect();

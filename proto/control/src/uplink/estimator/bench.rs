@@ -124,7 +124,7 @@ impl Bench {
         let mut rng = fastrand::Rng::with_seed(seed);
         let receiver = |_| {
             let mut feedback = FeedbackSender::new(&Tuning::DEFAULT.estimator);
-            // Receipts of 80 bytes take 4% of an uplink like this one.
+            // Feedback of 80 bytes takes 4% of an uplink like this one.
             feedback.set_period((links as f64 * 640.0 / (0.04 * capacity)).min(0.4));
             Receiver {
                 delay: 0.01 + 0.065 * rng.f64(),

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use tributary_wire::{Rate, Time};
 
-/// Receipts for anything older are of no use.
+/// Feedback on anything older is of no use.
 pub(super) const MEMORY_SECONDS: f64 = 4.0;
 /// Bursts closer together than this share an entry.
 const GRAIN_SECONDS: f64 = 0.001;

@@ -33,7 +33,7 @@ pub(super) struct BandwidthEstimator {
     growth: f64,
     /// The queue now, as projected.
     queue: f64,
-    /// When the dip under way began, and when the last one ended.
+    /// When the probe under way began, and when the last one ended.
     probe_rtt: Option<Time>,
     probed_rtt: Time,
     route_change: Option<RouteChangeDetector>,
@@ -73,7 +73,7 @@ impl BandwidthEstimator {
     }
 
     /// If these are most of the links that still answer, the uplink is dropping packets. Links that
-    /// were all made behind its full queue take that for their way, and only a dip shows otherwise.
+    /// were all made behind its full queue take that for their way, and only draining shows otherwise.
     pub(super) fn handle_congested(&mut self, now: Time, links: &[LinkId]) {
         let congested =
             links.iter().filter(|&&link| !self.filter.has_fallen_silent(now, link)).count();
@@ -239,7 +239,7 @@ impl BandwidthEstimator {
         }
     }
 
-    /// A dip begins when one is due or the bases are in doubt, and ends once every link has
+    /// A probe begins when one is due or the bases are in doubt, and ends once every link has
     /// reported on an empty queue.
     fn time_probe_rtt(&mut self, now: Time, reading: Reading, is_queued: bool, target: f64) {
         let is_doubtful = self.filter.is_base_falling(now);

@@ -1,4 +1,4 @@
-//! One link's receipts, turned into the time that its symbols waited in queues.
+//! One link's feedback, turned into the time that its symbols waited in queues.
 
 use std::collections::VecDeque;
 
@@ -8,7 +8,7 @@ use tributary_wire::{Rate, Time};
 use super::history::Entry;
 use crate::links::delay::{DelayFilter, seconds_between};
 
-/// However many receipts a neighbour sends.
+/// However much feedback a neighbour sends.
 const MAX_SAMPLES: usize = 16;
 
 #[derive(Debug)]
@@ -20,7 +20,7 @@ pub(super) struct Path {
     pub(super) last: Sample,
     earlier: VecDeque<Sample>,
     heard: Time,
-    /// The time between its last two receipts.
+    /// The time between its last two samples.
     pub(super) gap: f64,
 }
 
@@ -28,7 +28,7 @@ pub(super) struct Path {
 pub(super) struct Sample {
     pub(super) burst: Entry,
     delay: f64,
-    /// How much longer than that the receipt's own symbol took.
+    /// How much longer than that the newest symbol took.
     pub(super) lateness: f64,
 }
 
@@ -62,7 +62,7 @@ impl Path {
         }
     }
 
-    /// Takes a receipt, and returns how far it lowered the base. `line` is the uplink's own speed.
+    /// Takes feedback, and returns how far it lowered the base. `line` is the uplink's own speed.
     pub(super) fn observe(
         &mut self,
         now: Time,

@@ -10,7 +10,7 @@ use super::history::{MEMORY_SECONDS, SendHistory};
 use super::path::{Delivery, Path};
 use crate::LinkId;
 
-/// Jitter is judged from this many receipts, and until there are a few is taken to be Wi-Fi's.
+/// Jitter is judged from this many samples, and until there are a few is taken to be Wi-Fi's.
 const JITTER_SAMPLES: usize = 96;
 const FIRST_JITTER_SAMPLES: usize = 10;
 /// A third of normal noise is within this many deviations.
@@ -23,7 +23,7 @@ pub(super) struct QueueDelayFilter {
     paths: BTreeMap<LinkId, Path>,
     roughness: VecDeque<f64>,
     jitter: Option<f64>,
-    /// A base has fallen by more than noise, and its link's next receipt is due by this time.
+    /// A base has fallen by more than noise, and its link's next feedback is due by this time.
     falling_until: Time,
 }
 
@@ -51,7 +51,7 @@ impl QueueDelayFilter {
         self.paths.remove(&link);
     }
 
-    /// The links from which receipts are coming, however slowly.
+    /// The links from which feedback is coming, however slowly.
     pub(super) fn answering(&self, now: Time) -> impl Iterator<Item = LinkId> {
         self.paths.iter().filter(move |(_, path)| !path.is_silent(now)).map(|(&link, _)| link)
     }
@@ -74,7 +74,7 @@ impl QueueDelayFilter {
         now < self.falling_until
     }
 
-    /// Ignores a receipt for what was never sent, or is no newer than the link's last.
+    /// Ignores feedback on what was never sent, or is no newer than the link's last.
     pub(super) fn handle_feedback(
         &mut self,
         now: Time,

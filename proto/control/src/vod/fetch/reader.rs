@@ -15,8 +15,8 @@ use crate::vod::availability::Availability;
 
 /// The same for a download, whose blocks wait in memory for the disk.
 const DOWNLOAD_AHEAD_BYTES: u64 = 8 << 20;
-/// The same for a survey, so that pages come while others are being checked.
-const SURVEY_AHEAD_BLOCKS: u32 = 4 * PAGE_BLOCKS;
+/// The same for a reader of the manifest alone, so that pages come while others are being checked.
+const MANIFEST_AHEAD_BLOCKS: u32 = 4 * PAGE_BLOCKS;
 /// How long a finished reader waits for the request that follows it.
 const LINGER_SECONDS: f64 = 30.0;
 
@@ -129,7 +129,7 @@ impl Reader {
             None => DOWNLOAD_AHEAD_BYTES / block_bytes,
         };
         let count = wanted.min(room / block_bytes).clamp(2, u32::MAX.into()) as u32;
-        let count = if self.only_pages { SURVEY_AHEAD_BLOCKS } else { count };
+        let count = if self.only_pages { MANIFEST_AHEAD_BLOCKS } else { count };
         blocks.start..blocks.end.min(blocks.start.saturating_add(count))
     }
 

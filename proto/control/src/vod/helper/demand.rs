@@ -11,7 +11,7 @@ use tributary_wire::{Time, TitleInfo};
 use crate::LinkId;
 
 /// Viewers that are remembered for each title.
-const MAX_VISITS: usize = 32;
+const MAX_RANGES: usize = 32;
 /// Nor for more blocks than this, whatever rate a title's unsigned head claims.
 const MAX_BLOCKS_AHEAD: f64 = 512.0;
 
@@ -19,7 +19,7 @@ const MAX_BLOCKS_AHEAD: f64 = 512.0;
 pub(super) struct Popularity {
     tuning: &'static HelperTuning,
     pub(super) head: TitleInfo,
-    visits: VecDeque<ViewerRange>,
+    ranges: VecDeque<ViewerRange>,
     /// When a viewer last would have paid for more than is held.
     pub(super) last_scarce: Option<Time>,
     /// The stored fraction, averaged so that the disk does not follow every swing.
@@ -60,7 +60,7 @@ impl Popularity {
         Self {
             tuning,
             head,
-            visits: VecDeque::new(),
+            ranges: VecDeque::new(),
             last_scarce: None,
             settled_fraction,
             sweep: 0,
@@ -77,14 +77,14 @@ impl Popularity {
     /// Notes where the viewers that are bidding now are, and what share each asks for.
     pub(super) fn observe(&mut self, viewers: &[(LinkId, ReadPosition, f64)]) {
         let soon = self.blocks_in(self.tuning.stay_seconds);
-        let continues = |visit: &ViewerRange, link, cursor: &ReadPosition| {
-            visit.link == Some(link)
-                && (visit.passed.start..=visit.passed.end.saturating_add(soon))
+        let continues = |range: &ViewerRange, link, cursor: &ReadPosition| {
+            range.link == Some(link)
+                && (range.passed.start..=range.passed.end.saturating_add(soon))
                     .contains(&cursor.next)
         };
-        for visit in &mut self.visits {
-            if !viewers.iter().any(|(link, cursor, _)| continues(visit, *link, cursor)) {
-                (visit.link, visit.coming) = (None, 0..0);
+        for range in &mut self.ranges {
+            if !viewers.iter().any(|(link, cursor, _)| continues(range, *link, cursor)) {
+                (range.link, range.coming) = (None, 0..0);
             }
         }
         for &(link, cursor, share) in viewers {
@@ -92,11 +92,11 @@ impl Popularity {
             let next = cursor.next.min(end);
             // The block that it is gathering now would come too late.
             let coming = next + 1..end.min(next.saturating_add(soon));
-            if let Some(visit) = self.visits.iter_mut().find(|visit| visit.link == Some(link)) {
-                (visit.passed.end, visit.coming) = (end.min(next + 1), coming);
-                visit.share += (share - visit.share) / self.tuning.share_ticks;
+            if let Some(range) = self.ranges.iter_mut().find(|range| range.link == Some(link)) {
+                (range.passed.end, range.coming) = (end.min(next + 1), coming);
+                range.share += (share - range.share) / self.tuning.share_ticks;
             } else {
-                self.visits.push_back(ViewerRange {
+                self.ranges.push_back(ViewerRange {
                     link: Some(link),
                     passed: next..end.min(next + 1),
                     coming,
@@ -104,41 +104,41 @@ impl Popularity {
                 });
             }
         }
-        while self.visits.len() > MAX_VISITS
-            && let Some(oldest) = self.visits.iter().position(|visit| visit.link.is_none())
+        while self.ranges.len() > MAX_RANGES
+            && let Some(oldest) = self.ranges.iter().position(|range| range.link.is_none())
         {
-            self.visits.remove(oldest);
+            self.ranges.remove(oldest);
         }
     }
 
     pub(super) fn has_viewers(&self) -> bool {
-        self.visits.iter().any(|visit| visit.link.is_some())
+        self.ranges.iter().any(|range| range.link.is_some())
     }
 
     /// The first blocks that each viewer will ask for.
     pub(super) fn imminent(&self, seconds: f64) -> impl Iterator<Item = Range<u32>> {
         let count = self.blocks_in(seconds);
-        self.visits.iter().map(move |visit| {
-            visit.coming.start..visit.coming.end.min(visit.coming.start.saturating_add(count))
+        self.ranges.iter().map(move |range| {
+            range.coming.start..range.coming.end.min(range.coming.start.saturating_add(count))
         })
     }
 
     /// Every block that anybody has wanted or soon will.
     pub(super) fn wanted(&self) -> RangeSet<u32> {
         let stretches =
-            self.visits.iter().flat_map(|visit| [visit.passed.clone(), visit.coming.clone()]);
+            self.ranges.iter().flat_map(|range| [range.passed.clone(), range.coming.clone()]);
         stretches.filter(|blocks| !blocks.is_empty()).collect()
     }
 
     pub(super) fn worth(&self, block: u32) -> FillTarget {
         let (mut coming, mut all) = ([0.0; 2], [0.0; 3]);
-        for visit in &self.visits {
-            if visit.coming.contains(&block) {
-                keep_largest(&mut coming, visit.share);
-            } else if !visit.passed.contains(&block) {
+        for range in &self.ranges {
+            if range.coming.contains(&block) {
+                keep_largest(&mut coming, range.share);
+            } else if !range.passed.contains(&block) {
                 continue;
             }
-            keep_largest(&mut all, visit.share);
+            keep_largest(&mut all, range.share);
         }
         FillTarget {
             if_free: all[0] * self.tuning.headroom,

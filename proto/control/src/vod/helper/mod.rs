@@ -80,7 +80,7 @@ impl Helper {
         }
     }
 
-    /// Sets a share of a title aside for stocking, which has the grants to itself while it lasts.
+    /// Sets a share of a title aside for preloading, which has the grants to itself while it lasts.
     pub(crate) fn adopt(&mut self, head: TitleInfo, share: f64, out: &mut Outbox) {
         self.fills.abandon_all(out);
         self.titles.remove(&head.id());

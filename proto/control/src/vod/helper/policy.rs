@@ -56,25 +56,25 @@ impl Helper {
         now: Time,
         context: &FillContext<'_>,
     ) -> Vec<(BlockRef, u16)> {
-        let spreads: Vec<_> = self.titles.iter().map(StorageLayout::of).collect();
+        let layouts: Vec<_> = self.titles.iter().map(StorageLayout::of).collect();
         let mut candidates = Vec::new();
-        for (demand, spread) in self.titles.values_mut().zip(&spreads) {
+        for (demand, layout) in self.titles.values_mut().zip(&layouts) {
             let imminent =
                 demand.imminent(self.tuning.lead_seconds).flat_map(|blocks| blocks.zip(0..));
-            candidates.extend(imminent.map(|(index, distance)| (distance, index, spread)));
+            candidates.extend(imminent.map(|(index, distance)| (distance, index, layout)));
             candidates.extend(
-                sweep(demand, &spread.wanted).into_iter().map(|index| (u32::MAX, index, spread)),
+                sweep(demand, &layout.wanted).into_iter().map(|index| (u32::MAX, index, layout)),
             );
         }
         candidates.sort_by_key(|&(distance, ..)| distance);
 
-        for (_, index, spread) in candidates {
-            let block = BlockRef { title: spread.title, index };
+        for (_, index, layout) in candidates {
+            let block = BlockRef { title: layout.title, index };
             let Some(demand) = self.titles.get(&block.title).filter(|_| self.fills.has_room())
             else {
                 break;
             };
-            let Some((source, depth)) = self.best_fill(now, block, demand, spread, context) else {
+            let Some((source, depth)) = self.best_fill(now, block, demand, layout, context) else {
                 continue;
             };
             let growth = context.store.growth(&demand.head, block, depth as u16);
@@ -82,7 +82,7 @@ impl Helper {
                 .saturating_sub(context.store.capacity);
             if excess > 0 {
                 trace!(?block, excess, "trimming: the disk has no room for the next fill");
-                return self.trims(excess, &spreads, context.store);
+                return self.trims(excess, &layouts, context.store);
             }
             let held = u32::from(context.store.depth(block));
             trace!(?block, ?source, held, depth, "filling: viewers want that depth");
@@ -103,11 +103,11 @@ impl Helper {
         now: Time,
         block: BlockRef,
         demand: &Popularity,
-        spread: &StorageLayout,
+        layout: &StorageLayout,
         context: &FillContext<'_>,
     ) -> Option<(LinkId, u32)> {
         let (held, ceiling) =
-            (u32::from(context.store.depth(block)), spread.depth(&demand.head, block.index));
+            (u32::from(context.store.depth(block)), layout.depth(&demand.head, block.index));
         // Deepening by a sliver would cost more in messages and writes than it gives.
         let least = held + (held / 8).max(1);
         if ceiling < least || self.fills.contains(block) {
@@ -145,25 +145,25 @@ impl Helper {
     fn trims<'a>(
         &self,
         bytes: u64,
-        spreads: &'a [StorageLayout],
+        layouts: &'a [StorageLayout],
         store: &Store,
     ) -> Vec<(BlockRef, u16)> {
-        let overdrawn = |spread: &'a StorageLayout| {
-            let (held, demand) = (store.get(spread.title)?, self.titles.get(&spread.title)?);
+        let overdrawn = |layout: &'a StorageLayout| {
+            let (held, demand) = (store.get(layout.title)?, self.titles.get(&layout.title)?);
             let over = held.footprint as f64 - demand.settled_fraction * held.head.bytes as f64;
-            (over > 0.0).then_some((over, held, spread))
+            (over > 0.0).then_some((over, held, layout))
         };
-        let mut titles: Vec<_> = spreads.iter().filter_map(overdrawn).collect();
+        let mut titles: Vec<_> = layouts.iter().filter_map(overdrawn).collect();
         titles.sort_by(|a, b| b.0.total_cmp(&a.0));
         let (mut trims, mut freed) = (Vec::new(), 0);
-        for (_, held, spread) in titles {
+        for (_, held, layout) in titles {
             for (index, depth) in held
                 .availability
                 .runs()
                 .flat_map(|run| (run.start..run.end).map(move |b| (b, run.depth)))
             {
                 let (block, allowed) =
-                    (BlockRef { title: spread.title, index }, spread.depth(&held.head, index));
+                    (BlockRef { title: layout.title, index }, layout.depth(&held.head, index));
                 if u32::from(depth) > allowed + allowed / 8 && !self.fills.contains(block) {
                     trims.push((block, allowed as u16));
                     freed += u64::from(u32::from(depth) - allowed) * SYMBOL_BYTES as u64;

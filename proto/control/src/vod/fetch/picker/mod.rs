@@ -132,7 +132,7 @@ impl PiecePicker<'_> {
             .filter(|neighbour| neighbour.requests.is_dependable())
     }
 
-    /// Makes an origin the life-line of the blocks that it would deliver sooner than another.
+    /// Makes an origin the fallback for the blocks that it would deliver sooner than another.
     fn offer_fallback(&self, link: LinkId, origin: &Neighbour, slots: &mut [Slot]) {
         let (now, requests, round_trip) = (self.now, &origin.requests, origin.requests.round_trip);
         // One that keeps refusing is still tried, but peers need not stand back for it.
