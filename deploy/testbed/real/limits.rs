@@ -6,7 +6,7 @@ use tributary_wire::Size;
 
 use super::isps;
 use crate::run::Engine;
-use crate::scenario::{Member, Plan, Role, Route, RouterKind, Step};
+use crate::scenario::{Conduct, Member, Plan, Role, Route, RouterKind, Step};
 
 /// Each takes a process and three file descriptors, of which 1,024 is a common limit.
 const MAX_PEERS: usize = 250;
@@ -33,6 +33,7 @@ pub(crate) fn check(plan: &Plan, engine: Engine) -> Result<(), UsageError> {
         (plan.law_delay.is_some(), "\"law_delay\""),
         (peer(|member| member.role == Role::Seed), "seeds"),
         (peer(|member| member.router != RouterKind::None), "\"router\""),
+        (peer(|member| member.conduct != Conduct::Honest), "\"conduct\""),
         (peer(|member| member.tick_seconds.is_some()), "\"tick\""),
         (plan.peers.len() > MAX_PEERS, &crowd),
         (library > MAX_LIBRARY, &bulk),

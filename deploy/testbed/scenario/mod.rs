@@ -25,7 +25,7 @@ pub(crate) use self::live::Cue;
 use self::overlay::Change;
 pub(crate) use self::plan::{Daemon, Goals, Member, Plan, QUEUE_SECONDS, Route, Step, Title};
 use self::spec::Spec;
-pub(crate) use self::spec::{Role, RouterKind};
+pub(crate) use self::spec::{Conduct, Role, RouterKind};
 use crate::packing;
 
 macro_rules! built_in {

@@ -6,7 +6,7 @@ use tributary_wire::pricing::ViewerGoal;
 use tributary_wire::{Rate, Size};
 
 use super::live::{Cue, Part};
-use super::spec::{Role, RouterKind};
+use super::spec::{Conduct, Role, RouterKind};
 use super::values::Between;
 
 /// How much the queue of a host, or of a link between ISPs, holds: typical of a home router.
@@ -105,6 +105,7 @@ pub(crate) struct Member {
     pub(crate) uplink: Rate,
     pub(crate) declared: bool,
     pub(crate) router: RouterKind,
+    pub(crate) conduct: Conduct,
     pub(crate) storage: Size,
     /// The daemon's default if `None`.
     pub(crate) neighbours: Option<u8>,

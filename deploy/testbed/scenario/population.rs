@@ -175,6 +175,7 @@ fn members(spec: &Spec, group: &GroupSpec, count: usize, draws: Draws) -> Vec<Me
         uplink: *uplinks[n] * spec.scale.0,
         declared: group.declared,
         router: group.router,
+        conduct: group.conduct,
         storage: Size((disks[n].unwrap_or(VIEWER_STORAGE).0 as f64 * disk_scale) as u64),
         neighbours: bounds[n],
         tick_seconds: ticks[n].map(|tick| tick.0),

@@ -145,6 +145,18 @@ pub(crate) enum Role {
     Seed,
 }
 
+/// What becomes of the symbols that a peer sends.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Conduct {
+    #[default]
+    Honest,
+    /// They never arrive.
+    Withholds,
+    /// They are false.
+    Lies,
+}
+
 /// What stands between a peer and the internet.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -172,6 +184,8 @@ pub(super) struct GroupSpec {
     pub(super) declared: bool,
     #[serde(default)]
     pub(super) router: RouterKind,
+    #[serde(default)]
+    pub(super) conduct: Conduct,
     pub(super) storage: Option<Choice<Size>>,
     pub(super) neighbours: Option<Spanned<Choice<u8>>>,
     /// Seconds between updates of the law.

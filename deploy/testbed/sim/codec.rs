@@ -2,6 +2,8 @@
 //! its id and whether it is false. That is enough for spoilt blocks to fail their hash, and for a
 //! node's own mistakes to be caught.
 
+use std::collections::BTreeSet;
+
 use bytes::{BufMut, Bytes};
 use tributary_coding::{Block, DecodeResult};
 use tributary_control::{Codec, LinkId};
@@ -16,7 +18,8 @@ const SPOILT_BYTE: usize = 40;
 pub(super) struct Counted {
     length: usize,
     ids: Vec<u32>,
-    liars: Vec<LinkId>,
+    /// The false symbols' ids, and who sent each.
+    lies: Vec<(u32, LinkId)>,
 }
 
 /// The content of any block of this length.
@@ -47,14 +50,12 @@ impl Codec for Counted {
     }
 
     fn new(length: usize) -> Self {
-        Self { length, ids: Vec::with_capacity(length.div_ceil(SYMBOL_BYTES)), liars: Vec::new() }
+        Self { length, ids: Vec::with_capacity(length.div_ceil(SYMBOL_BYTES)), lies: Vec::new() }
     }
 
     fn add(&mut self, sender: LinkId, id: u32, symbol: &[u8]) {
         self.ids.push(id);
-        if is_spoilt(symbol) && !self.liars.contains(&sender) {
-            self.liars.push(sender);
-        }
+        self.lies.extend(is_spoilt(symbol).then_some((id, sender)));
     }
 
     fn finish(&mut self, _: Hash) -> DecodeResult {
@@ -68,7 +69,7 @@ impl Codec for Counted {
         let has_repairs = self.ids.last().is_some_and(|&id| id as usize >= needed);
         if held == needed && has_repairs && fastrand::Rng::with_seed(seed).f64() < DECODE_FAILURE {
             DecodeResult::NeedsMore
-        } else if self.liars.is_empty() {
+        } else if self.lies.is_empty() {
             DecodeResult::Verified(content(self.length))
         } else {
             DecodeResult::Mismatch
@@ -76,6 +77,10 @@ impl Codec for Counted {
     }
 
     fn liars(&self, _: &mut Block) -> Vec<LinkId> {
-        self.liars.clone()
+        BTreeSet::from_iter(self.lies.iter().map(|lie| lie.1)).into_iter().collect()
+    }
+
+    fn contradicted_sender(&self, id: u32, _: &[u8]) -> Option<LinkId> {
+        self.lies.iter().find(|lie| lie.0 == id).map(|lie| lie.1)
     }
 }

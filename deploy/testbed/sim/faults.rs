@@ -1,8 +1,7 @@
 //! Faults short of a kill: sleep, failing disks, closed routers and neighbours that misbehave.
 
 use super::Simulation;
-use super::network::Conduct;
-use crate::scenario::RouterKind;
+use crate::scenario::{Conduct, Member, RouterKind};
 
 /// Something that ails a peer until it is healed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,12 +50,12 @@ impl Simulation<'_> {
             [Fault::DiskIsFull, Fault::RouterIsClosed, Fault::Withholds, Fault::Lies]
                 .map(|fault| self.suffers(host, fault));
         self.hosts[host as usize].disk.is_full = is_full;
-        let usual = self.plan.peers[host as usize].router;
-        self.network.set_router(host, if is_closed { RouterKind::Symmetric } else { usual });
+        let Member { router, conduct, .. } = self.plan.peers[host as usize];
+        self.network.set_router(host, if is_closed { RouterKind::Symmetric } else { router });
         let conduct = match (withholds, lies) {
             (true, _) => Conduct::Withholds,
             (_, true) => Conduct::Lies,
-            _ => Conduct::Honest,
+            _ => conduct,
         };
         self.network.set_conduct(host, conduct);
     }

@@ -98,6 +98,13 @@ impl<S: Copy + PartialEq> BlockDecoder<S> {
         liars
     }
 
+    /// Who sent the source symbol `id`, if that was not this `symbol`.
+    #[doc(hidden)]
+    pub fn contradicted_sender(&self, id: u32, symbol: &[u8]) -> Option<S> {
+        let held = self.content.chunks(SYMBOL_BYTES).nth(id as usize)?;
+        self.source_senders.get(id as usize)?.filter(|_| held != symbol)
+    }
+
     fn decode(&self) -> Option<Vec<u8>> {
         let padded = self.source_senders.len() * SYMBOL_BYTES;
         let packets = self.symbols().map(|(_, id, symbol)| packet(id, symbol));

@@ -62,6 +62,9 @@ section! {
     cheaper_margin_seconds: f64 = 0.3,
     /// An allowance is spent in grants of at least this many symbols, since messages cost too.
     least_costly_grant: u32 = 16,
+    /// A block that trees have spoilt is compared with this many of the origin's symbols at a time.
+    /// Every host behind the liar asks, so more would hold the trees up for longer.
+    sample_symbols: u32 = 16,
     /// A link is granted what it delivers in this time, besides a round trip. More would let a slow
     /// link hold blocks up; less would take more messages.
     window_seconds: f64 = 0.5,

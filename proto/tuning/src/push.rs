@@ -34,6 +34,11 @@ section! {
     network_weight: f64 = 2.0,
     /// A tree keeps this share of its rate, which keeps reports of its queues coming.
     least_pace: f64 = 0.05,
+    /// A relay whose children get less than this share of their due withholds. An overloaded one
+    /// delivers more, and slows its trees by its backlog.
+    withholding_share: f64 = 0.25,
+    /// That must show for this many steps, since the first reports under a plan are of the last.
+    withholding_steps: u32 = 4,
     /// Hosts that arrive together are planned for together, after a lull this long.
     lull_seconds: f64 = 0.06,
     /// Or they are planned for after this long, if they keep coming.
@@ -52,8 +57,6 @@ section! {
     most_premiere_pace: f64 = 1.5,
     /// It takes this share of viewers' uplinks, and leaves the rest for repairs.
     premiere_load: f64 = 0.92,
-    /// A host that this many cannot reach is behind a closed router, and relays to nobody.
-    unreachable: usize = 3,
     /// A receiver is dropped after this many periods in silence, which allows for a lost packet.
     silent_periods: f64 = 3.5,
     /// A premiere takes this many viewers. Two can share without trees.

@@ -22,7 +22,7 @@ pub(super) use self::router::address_of;
 pub(super) use self::transmit::DATAGRAM_OVERHEAD;
 use super::events::EventQueue;
 use crate::record::Gauge;
-use crate::scenario::{Plan, Route, RouterKind};
+use crate::scenario::{Conduct, Plan, Route, RouterKind};
 
 /// How long QUIC waits before it gives a silent link up.
 const SILENCE_SECONDS: f64 = 12.0;
@@ -84,13 +84,6 @@ struct Port {
     conduct: Conduct,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Conduct {
-    Honest,
-    Withholds,
-    Lies,
-}
-
 /// One host's end of a link. The numbers of a link's two ends differ in their lowest bit, which is
 /// 0 for the dialler.
 struct End {
@@ -143,7 +136,7 @@ impl<'a> Network<'a> {
                 sent_before: 0,
                 control: 0,
                 relayed: 0,
-                conduct: Conduct::Honest,
+                conduct: plan.peers.get(host as usize).map(|it| it.conduct).unwrap_or_default(),
             });
         let trunks = |row: &Vec<Route>| row.iter().map(|to| Line::new(to.capacity)).collect();
         let (events, ends, writing) = Default::default();

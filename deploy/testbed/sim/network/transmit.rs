@@ -6,7 +6,8 @@ use tributary_transport::{CloseReason, LinkEvent};
 use tributary_wire::peer::PeerMessage;
 use tributary_wire::{Frame, Message, SYMBOL_DATAGRAM_BYTES, SymbolHeader, Time, TreeHeader};
 
-use super::{Conduct, Network, Packet};
+use super::{Network, Packet};
+use crate::scenario::Conduct;
 use crate::sim::codec::spoil;
 
 /// IP, UDP and QUIC around a datagram.

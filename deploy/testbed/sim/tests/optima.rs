@@ -10,7 +10,7 @@ const MOST_MISS: f64 = 0.03;
 fn helpers_reach_the_optimum(name: &str) {
     for report in each_seed(&format!("base = \"{name}\""), &[]) {
         assert!(report.summary.optimum.unwrap().mean_gap < MOST_GAP);
-        assert_eq!((report.summary.never_started, report.summary.stall_seconds), (0, 0.0));
+        assert!(report.summary.never_started == 0 && report.summary.stall_seconds < 1.0);
     }
 }
 

@@ -51,7 +51,8 @@ fn seeds_take_load_off_the_origin() {
 #[test]
 fn the_tuning_reaches_the_nodes() {
     for seed in SEEDS {
-        let read = |more| simulate(&format!("{SWARM}{more}"), &[], seed).summary.delivered_bytes;
-        assert!(read("[tuning.fetch]\norigin_ahead_seconds = 40") > read("") * 3 / 2);
+        let share =
+            |more| simulate(&format!("{SWARM}{more}"), &[], seed).summary.origin_share.unwrap();
+        assert!(share("[tuning.fetch]\norigin_ahead_seconds = 40") > share("") * 1.5);
     }
 }

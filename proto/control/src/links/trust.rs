@@ -1,4 +1,4 @@
-//! Who has sent false symbols, and for how long that is held against them. Every service writes
+//! Who has sent false symbols or none, and for how long that is held against them. Every service writes
 //! here, so a peer that is caught lying about a title is no longer trusted to relay anything.
 
 use std::collections::BTreeMap;
@@ -21,6 +21,8 @@ pub(crate) enum Offence {
     CorruptRelay,
     /// A push's false symbols seem to start with it. The coordinator has it relay nothing.
     Accused,
+    /// Its children in a push get next to nothing from it. It may only have been busy.
+    Withholding,
 }
 
 #[derive(Debug)]
@@ -50,6 +52,7 @@ impl TrustLedger {
                 self.tuning.first_doubt_seconds * 4f64.powi(*count as i32 - 1)
             }
             Offence::CorruptRelay => self.tuning.accusing_seconds,
+            Offence::Withholding => self.tuning.accusing_seconds * 4f64.powi(*count as i32 - 1),
         };
         *until = now.plus_seconds(seconds.min(self.tuning.ban_seconds));
         trace!(
@@ -80,7 +83,7 @@ impl TrustLedger {
 
     /// Whether a peer is fit to relay. Passing on a push's false symbols does not count.
     pub(crate) fn trusts(&self, now: Time, peer: PeerId) -> bool {
-        [Offence::CorruptBlock, Offence::CorruptGeneration, Offence::Accused]
+        [Offence::CorruptBlock, Offence::CorruptGeneration, Offence::Accused, Offence::Withholding]
             .into_iter()
             .all(|offence| !self.holds(now, peer, offence))
     }

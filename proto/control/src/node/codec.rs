@@ -28,6 +28,9 @@ pub trait Codec: Debug {
 
     /// The senders of symbols that differ from the true block's.
     fn liars(&self, truth: &mut Block) -> Vec<LinkId>;
+
+    /// Who sent the source symbol `id`, if that was not this `symbol`.
+    fn contradicted_sender(&self, id: u32, symbol: &[u8]) -> Option<LinkId>;
 }
 
 /// Real symbols (RFC 6330).
@@ -61,5 +64,9 @@ impl Codec for RaptorQ {
 
     fn liars(&self, truth: &mut Block) -> Vec<LinkId> {
         self.0.liars(truth)
+    }
+
+    fn contradicted_sender(&self, id: u32, symbol: &[u8]) -> Option<LinkId> {
+        self.0.contradicted_sender(id, symbol)
     }
 }

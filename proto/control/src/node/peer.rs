@@ -155,7 +155,10 @@ impl<C: Codec> PeerRole<C> {
         let Some((link, header)) = self.batch.first() else { return false };
         match self.peer.handle_symbols(self.batch.arrived, link, header, self.batch.count()) {
             Some(block) if self.peer.decodes(block.0.title) => {
-                self.reassembly.add(link, block, self.batch.symbols())
+                self.reassembly.add(link, block, self.batch.symbols());
+                for sender in self.reassembly.contradicted(block.0, self.batch.symbols()) {
+                    self.peer.handle_contradiction(self.batch.arrived, block.0, [link, sender]);
+                }
             }
             Some((block, _)) => self.reassembly.add_to_share(block, self.batch.symbols()),
             None => {}

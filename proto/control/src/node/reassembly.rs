@@ -1,6 +1,6 @@
 //! The symbols of the blocks that are on their way in.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use tributary_coding::{Block, DecodeResult};
@@ -59,6 +59,17 @@ impl<C: Codec> Reassembly<C> {
     pub(super) fn abandon(&mut self, block: BlockRef) {
         self.blocks.remove(&block);
         self.shares.remove(&block);
+    }
+
+    /// The senders whose part of a spoilt block differs from these symbols.
+    pub(super) fn contradicted<'a>(
+        &self,
+        block: BlockRef,
+        symbols: impl Iterator<Item = (u32, &'a [u8])>,
+    ) -> BTreeSet<LinkId> {
+        let evidence = self.spoilt.iter().rfind(|(spoilt, _)| *spoilt == block);
+        let Some((_, evidence)) = evidence else { return BTreeSet::new() };
+        symbols.filter_map(|(id, symbol)| evidence.contradicted_sender(id, symbol)).collect()
     }
 
     /// Once a block is verified, also returns the senders of whatever spoilt it before.

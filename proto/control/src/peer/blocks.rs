@@ -88,6 +88,22 @@ impl Peer {
         self.dismiss(now, link, DisconnectReason::Liar);
     }
 
+    /// A symbol from `witness` differs from the one that `sender` gave for a block that was spoilt.
+    pub(crate) fn handle_contradiction(
+        &mut self,
+        now: Time,
+        block: BlockRef,
+        [witness, sender]: [LinkId; 2],
+    ) {
+        if let Some(parent) = self.neighbours.peer(sender)
+            && self.neighbours.get(&witness).is_some_and(|it| it.is_origin())
+            && self.trees.push_receiver.is_parent(block.title, parent)
+        {
+            self.neighbours.trust.record(now, parent, Offence::CorruptRelay, 1);
+            self.fetcher.end_sampling(block);
+        }
+    }
+
     /// Takes a page that the driver has found on disk.
     pub fn handle_page(&mut self, now: Time, page: Arc<ManifestPage>) {
         self.fetcher.handle_page(page, &mut self.out);

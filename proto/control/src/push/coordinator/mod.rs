@@ -7,6 +7,7 @@ mod plan_group;
 mod preloads;
 mod receivers;
 mod transfer;
+mod withholding;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -278,7 +279,7 @@ impl Coordinator {
     }
 
     /// Learns from the latest reports, and sets the trees' rates.
-    fn step(&mut self, cx: &TreeContext) {
+    fn step(&mut self, cx: &mut TreeContext) {
         let now = cx.now;
         // A link that was made behind a full queue never reports it, but its symbols wait here.
         let held_up = |parent: u32, child: u32| {
@@ -306,6 +307,7 @@ impl Coordinator {
                 .transfers
                 .values_mut()
                 .for_each(|transfer| transfer.receiver_set.exclude_the_slow(now, capacities));
+            group.watch_relays(cx, host_table);
             group.pace(cx, NetworkSnapshot { host_table, capacities, premiere });
         }
     }

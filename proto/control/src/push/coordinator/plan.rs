@@ -20,13 +20,15 @@ pub(super) struct Plan {
     pub(super) trees: Vec<Tree>,
     /// How long its queues hold a symbol up on its slowest way.
     pub(super) lag: f64,
+    /// The steps in a row in which each relay has seemed to withhold.
+    pub(super) suspects: BTreeMap<u32, u32>,
 }
 
 #[derive(Debug)]
 pub(super) struct Tree {
     pub(super) number: u8,
     pub(super) roots: BTreeSet<u32>,
-    parents: BTreeMap<u32, u32>,
+    pub(super) parents: BTreeMap<u32, u32>,
     /// The copies of it that each resource carries.
     copies: BTreeMap<Resource<u32>, f64>,
     planned: Rate,
@@ -69,7 +71,7 @@ impl Plan {
         let trees: Vec<_> = trees.collect();
         let edges = trees.iter().flat_map(|tree| &tree.parents);
         let hosts = edges.flat_map(|(&child, &parent)| [child, parent]).collect();
-        Self { flow, party, hosts, trees, lag: 0.0 }
+        Self { flow, party, hosts, trees, lag: 0.0, suspects: BTreeMap::new() }
     }
 
     /// What each receiver is being sent.

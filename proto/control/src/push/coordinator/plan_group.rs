@@ -12,6 +12,7 @@ use super::hosts::{COORDINATOR, HostTable};
 use super::plan::{Loads, Plan};
 use super::transfer::Transfer;
 use crate::SYMBOL_WIRE_BYTES;
+use crate::links::trust::Offence;
 use crate::push::packing::{self, Network, Packing, Push, Resource};
 use crate::trees::TreeContext;
 
@@ -57,7 +58,7 @@ pub(super) struct PlanGroup {
     planned: (Parties, Network<u32>, Time),
     packing: Option<Packing<TitleId, u32>>,
     is_planning: bool,
-    /// Whether the plans in use join hosts that cannot connect, rely on a liar, or mistake an ISP.
+    /// Whether the plans in use join hosts that cannot connect, rely on a faulty one, or mistake an ISP.
     pub(super) is_broken: bool,
 }
 
@@ -184,6 +185,18 @@ impl PlanGroup {
         }
     }
 
+    /// Has the trees planned again around relays whose children get next to nothing from them.
+    pub(super) fn watch_relays(&mut self, cx: &mut TreeContext, host_table: &HostTable) {
+        for Transfer { plan, receiver_set, .. } in self.transfers.values_mut() {
+            let found =
+                plan.iter_mut().flat_map(|it| it.find_withholders(receiver_set, &cx.tuning.push));
+            for host in found.filter_map(|host| host_table.get(host)) {
+                cx.links.trust.record(cx.now, host.contact.peer, Offence::Withholding, 1);
+                self.is_broken = true;
+            }
+        }
+    }
+
     /// The hosts that wait for a plan with them in it.
     pub(super) fn joining(&self) -> impl Iterator<Item = (TitleId, u32)> {
         self.parties.iter().flat_map(|(&title, party)| {
@@ -237,9 +250,9 @@ impl PlanGroup {
                 .into_iter()
                 .for_each(|rate| network.limit(resource, rate));
         }
-        let is_unreachable = |&(host, count): &(u32, usize)| {
-            host != COORDINATOR && count >= cx.tuning.push.unreachable.max(hosts.len() / 4)
-        };
+        // One that only some cannot reach still has the others to feed.
+        let is_unreachable =
+            |&(host, count): &(u32, usize)| host != COORDINATOR && 2 * count >= hosts.len();
         for (host, _) in complaints.into_iter().filter(is_unreachable) {
             network.limit(Resource::Uplink(host), Rate::ZERO);
         }

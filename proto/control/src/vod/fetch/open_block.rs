@@ -33,6 +33,9 @@ pub(super) struct OpenBlock {
 pub(super) enum Retry {
     Only(LinkId),
     Without(LinkId),
+    /// Trees spoilt it, and will spoil every block until the relay is found. This origin is asked
+    /// urgently for a few symbols at a time, to compare with those that the trees brought.
+    Sample(LinkId),
 }
 
 impl OpenBlock {
@@ -57,7 +60,7 @@ impl OpenBlock {
 
     pub(super) fn accepts(&self, link: LinkId) -> bool {
         match self.retry {
-            Some(Retry::Only(chosen)) => link == chosen,
+            Some(Retry::Only(chosen) | Retry::Sample(chosen)) => link == chosen,
             Some(Retry::Without(suspect)) => link != suspect,
             None => true,
         }

@@ -5,6 +5,7 @@ use tracing::trace;
 use super::Fetcher;
 use super::open_block::{OpenBlock, Retry};
 use crate::action::Outbox;
+use crate::links::neighbour::Neighbour;
 use crate::links::table::LinkTable;
 use crate::{Action, BlockRef, LinkId};
 
@@ -56,12 +57,20 @@ impl Fetcher {
                         return None;
                     }
                 }
-                let suspects = std::mem::take(&mut open.senders);
+                let (suspects, was_on_trees) =
+                    (std::mem::take(&mut open.senders), open.is_on_trees);
                 open = OpenBlock::new(self.head(block.title)?.symbols(block.index));
                 if let [only] = suspects[..] {
                     liar = Some(only);
                 } else {
-                    let sole = sole_source(block, neighbours).map(Retry::Only);
+                    let is_origin = |link| neighbours.get(&link).is_some_and(Neighbour::is_origin);
+                    let sole = sole_source(block, neighbours).map(|link| {
+                        if was_on_trees && is_origin(link) {
+                            Retry::Sample(link)
+                        } else {
+                            Retry::Only(link)
+                        }
+                    });
                     open.retry = sole.or(rng.choice(suspects).map(Retry::Without));
                     trace!(?block, retry = ?open.retry, "fetched again: one of several senders spoilt it");
                 }
@@ -69,6 +78,13 @@ impl Fetcher {
         }
         self.open.insert(block, open);
         liar
+    }
+
+    /// The relay that spoilt a block has been found, so the rest may come from anybody.
+    pub(crate) fn end_sampling(&mut self, block: BlockRef) {
+        if let Some(open) = self.open.get_mut(&block) {
+            open.retry.take_if(|retry| matches!(retry, Retry::Sample(_)));
+        }
     }
 
     pub(crate) fn was_spoilt_on_trees(&self, block: BlockRef) -> bool {
@@ -84,7 +100,7 @@ impl Fetcher {
         };
         let stuck = |&block: &BlockRef, open: &mut OpenBlock| {
             !open.finishing
-                && matches!(open.retry, Some(Retry::Only(link)) if has_failed(block, link))
+                && matches!(open.retry, Some(Retry::Only(link) | Retry::Sample(link)) if has_failed(block, link))
         };
         self.open.extract_if(.., stuck).for_each(|(block, _)| out.push(Action::Abandon(block)));
     }

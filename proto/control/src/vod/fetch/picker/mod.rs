@@ -113,6 +113,7 @@ impl PiecePicker<'_> {
         self.cost_bucket =
             self.price_table.affordable(self.now).map(|symbols| symbols - promised());
         if slots.iter().any(|slot| slot.missing > 0) {
+            self.grant_samples(&mut slots);
             self.grant_to_peers(&mut slots);
             self.grant_to_origins(&mut slots);
         }
@@ -212,6 +213,20 @@ impl PiecePicker<'_> {
             if let Some(slot) = slots.iter_mut().find(|slot| slot.need.block == grant.block) {
                 slot.missing = slot.missing.saturating_sub(grant.ids.len() as u32);
             }
+        }
+    }
+
+    /// A sample goes as playback, and so ahead of the trees that it is to put right.
+    fn grant_samples(&mut self, slots: &mut [Slot]) {
+        for slot in slots {
+            let Some(open) = self.open.get(&slot.need.block) else { continue };
+            let Some(Retry::Sample(link)) = open.retry else { continue };
+            let granted = open.lacking() - slot.missing;
+            if granted == 0 {
+                (slot.need.class, slot.need.due) = (Class::Playback, 0.0);
+                self.grant(link, slot, self.tuning.sample_symbols);
+            }
+            slot.missing = 0;
         }
     }
 
