@@ -1,4 +1,4 @@
-//! MP4, Matroska and MPEG-TS files. Their times never decrease or pass the end.
+//! Video and sound files of every kind. Their times never decrease or pass the end.
 
 #![no_main]
 

@@ -126,7 +126,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     };
     let routes = http::status_routes(DEFAULTS.name, status).merge(alto::router(maps.clone()));
     let token = http::Token::require(&settings.admin, &data, &listener)?;
-    http::serve_with(listener, routes, Vec::new(), token);
+    http::serve_as(&settings.admin, listener, routes, Vec::new(), token);
 
     let id = data.identity().id();
     let mut driver = Driver::new(endpoint, id, credentials, RoleConfig::Client(NodeKind::Portal));

@@ -1,21 +1,39 @@
 //! What this server publishes, and how much of it the tracker has yet to hear.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Bound;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use tributary_wire::catalogue::{CatalogueGaps, Gap};
 use tributary_wire::tracker::{Indexed, MAX_LISTINGS, Publish, ToTracker, Withdraw};
 use tributary_wire::{CatalogueEntry, Identity, TitleId};
 
 use crate::library::Title;
 
+/// How long a replaced title is still served to those who looked it up before.
+const RETIREMENT: Duration = Duration::from_secs(60);
+
+/// One of the files, or sets of segments, with a title's content.
+struct Replica {
+    title: Arc<Title>,
+    /// The paths that are listed under it.
+    paths: usize,
+}
+
 #[derive(Default)]
 pub(crate) struct Catalogue {
-    listings: BTreeMap<String, CatalogueEntry>,
+    listings: BTreeMap<String, (CatalogueEntry, Arc<Title>)>,
     /// Files with the same content are one title, and any of them can be read for it.
-    titles: HashMap<TitleId, Vec<Arc<Title>>>,
+    titles: HashMap<TitleId, Vec<Replica>>,
+    /// Those that have been replaced, and when each goes.
+    retiring: VecDeque<(Instant, Arc<Title>)>,
+    /// Titles that have no replica left, which the node has yet to hear.
+    dropped: Vec<TitleId>,
     /// Paths that have come, changed or gone since the tracker last heard of them.
     untold: BTreeSet<String>,
+    gaps: Option<Vec<Gap>>,
+    has_untold_gaps: bool,
     /// Whether the library has been gone through once, and whether the tracker knows that.
     pub(crate) scanned: bool,
     told_scanned: bool,
@@ -27,46 +45,90 @@ impl Catalogue {
     }
 
     pub(crate) fn listing(&self, path: &str) -> Option<&CatalogueEntry> {
-        self.listings.get(path)
+        self.listings.get(path).map(|it| &it.0)
     }
 
+    /// The replica that is likeliest to hold the title's bytes still.
     pub(crate) fn title(&self, title: TitleId) -> Option<&Arc<Title>> {
-        self.titles.get(&title)?.first()
+        let replicas = self.titles.get(&title)?.iter();
+        replicas.max_by_key(|it| (!it.title.is_outdated(), it.paths > 0)).map(|it| &it.title)
     }
 
     pub(crate) fn after(&self, path: &str) -> impl Iterator<Item = &CatalogueEntry> {
         self.listings
             .range::<str, _>((Bound::Excluded(path), Bound::Unbounded))
-            .map(|(_, listing)| listing)
+            .map(|(_, it)| &it.0)
     }
 
-    pub(crate) fn add(&mut self, title: Arc<Title>) {
-        for listing in title.listings() {
-            self.untold.insert(listing.path.clone());
-            self.listings.insert(listing.path.clone(), listing);
+    pub(crate) fn add(&mut self, now: Instant, title: Arc<Title>) {
+        let listings = title.listings();
+        let replica = Replica { title: title.clone(), paths: listings.len() };
+        self.titles.entry(title.manifest().head().id()).or_default().push(replica);
+        for listing in listings {
+            let old = self.listings.insert(listing.path.clone(), (listing.clone(), title.clone()));
+            if old.as_ref().is_none_or(|old| old.0 != listing) {
+                self.untold.insert(listing.path);
+            }
+            if let Some((_, old)) = old.filter(|old| self.unlist(&old.1)) {
+                self.retiring.push_back((now + RETIREMENT, old));
+            }
         }
-        self.titles.entry(title.manifest().head().id()).or_default().push(title);
     }
 
-    /// Returns whether that was the last file with this content.
-    pub(crate) fn remove(&mut self, title: &Arc<Title>) -> bool {
-        for listing in title.listings() {
-            self.listings.remove(&listing.path);
-            self.untold.insert(listing.path);
+    pub(crate) fn withdraw(&mut self, paths: Vec<String>) {
+        for path in paths {
+            if let Some((_, title)) = self.listings.remove(&path).filter(|old| self.unlist(&old.1))
+            {
+                self.forget(&title);
+            }
+            self.untold.insert(path);
         }
+    }
+
+    pub(crate) fn set_gaps(&mut self, gaps: Vec<Gap>) {
+        (self.gaps, self.has_untold_gaps) = (Some(gaps), true);
+    }
+
+    /// When a replaced title next goes.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.retiring.front().map(|it| it.0)
+    }
+
+    /// The titles that can no longer be served.
+    pub(crate) fn take_dropped(&mut self, now: Instant) -> Vec<TitleId> {
+        while let Some((_, title)) = self.retiring.pop_front_if(|it| it.0 <= now) {
+            self.forget(&title);
+        }
+        self.dropped.drain(..).filter(|id| !self.titles.contains_key(id)).collect()
+    }
+
+    /// Returns whether that was the replica's last path.
+    fn unlist(&mut self, title: &Arc<Title>) -> bool {
+        let mut replicas = self.titles.get_mut(&title.manifest().head().id()).into_iter().flatten();
+        replicas.find(|it| Arc::ptr_eq(&it.title, title)).is_some_and(|replica| {
+            replica.paths -= 1;
+            replica.paths == 0
+        })
+    }
+
+    fn forget(&mut self, title: &Arc<Title>) {
         let id = title.manifest().head().id();
-        let copies = self.titles.entry(id).or_default();
-        copies.retain(|copy| !Arc::ptr_eq(copy, title));
-        copies.is_empty() && self.titles.remove(&id).is_some()
+        let replicas = self.titles.entry(id).or_default();
+        replicas.retain(|replica| !Arc::ptr_eq(&replica.title, title));
+        if replicas.is_empty() {
+            self.titles.remove(&id);
+            self.dropped.push(id);
+        }
     }
 
     /// The tracker is on a new connection, and has to hear everything.
     pub(crate) fn retell(&mut self) {
         (self.untold, self.told_scanned) = (self.listings.keys().cloned().collect(), false);
+        self.has_untold_gaps = self.gaps.is_some();
     }
 
     pub(crate) fn has_news(&self) -> bool {
-        !self.untold.is_empty() || self.scanned && !self.told_scanned
+        !self.untold.is_empty() || self.has_untold_gaps || self.scanned && !self.told_scanned
     }
 
     /// The next batch of news. Signing takes a while, so a large library goes a batch at a time.
@@ -74,16 +136,20 @@ impl Catalogue {
         let (mut listings, mut paths) = (Vec::new(), Vec::new());
         for path in std::iter::from_fn(|| self.untold.pop_first()).take(MAX_LISTINGS) {
             match self.listings.get(&path) {
-                Some(listing) => listings.push(identity.sign(listing.clone())),
+                Some((listing, _)) => listings.push(identity.sign(listing.clone())),
                 None => paths.push(path),
             }
         }
-        let is_complete = self.scanned
-            && self.untold.is_empty()
-            && !std::mem::replace(&mut self.told_scanned, true);
+        // A gap closes only once the tracker has what was in it.
+        let is_told = self.untold.is_empty();
+        let tells_gaps = is_told && std::mem::take(&mut self.has_untold_gaps);
+        let is_complete =
+            is_told && self.scanned && !std::mem::replace(&mut self.told_scanned, true);
         let news = [
-            (!paths.is_empty()).then(|| Withdraw { paths }.into()),
             (!listings.is_empty()).then(|| Publish { listings }.into()),
+            (!paths.is_empty()).then(|| Withdraw { paths }.into()),
+            tells_gaps
+                .then(|| CatalogueGaps { gaps: self.gaps.clone().unwrap_or_default() }.into()),
             is_complete.then(|| Indexed.into()),
         ];
         news.into_iter().flatten().collect()

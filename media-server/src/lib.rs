@@ -22,7 +22,7 @@ use tributary_daemon::resources::{DaemonResources, Defaults};
 use tributary_daemon::settings::{AdminFlags, CommonFlags};
 use tributary_wire::{Hash, NodeKind, Rate};
 
-use self::library::{Address, Library, READS_AT_ONCE, S3Flags};
+use self::library::{Address, Filter, Library, READS_AT_ONCE, S3Flags};
 use self::service::{Request, Service};
 
 const DEFAULTS: Defaults = Defaults {
@@ -46,6 +46,8 @@ struct Settings {
     /// What to publish: a folder, s3://BUCKET/PREFIX or https://HOST/FOLDER/. It is never written to
     #[arg(long, global = true, value_name = "DIR|URL")]
     library: Option<PathBuf>,
+    #[command(flatten)]
+    filter: Filter,
     #[command(flatten)]
     s3: S3Flags,
     /// A cap on all bytes on the wire, such as 100mbit [default: none]
@@ -110,8 +112,10 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let on_change = move |change| drop(changes.blocking_send(Request::Library(change)));
     let index = data.path().join("index");
     let open = move || match address {
-        Some(address) => Library::open_remote(address, &settings.s3, &index, on_change),
-        None => Library::open(&root, &index, on_change),
+        Some(address) => {
+            Library::open_remote(address, &settings.s3, settings.filter, &index, on_change)
+        }
+        None => Library::open(&root, settings.filter, &index, on_change),
     };
     let _library = tokio::select! {
         opened = tokio::task::spawn_blocking(open) => opened?.map_err(|it| UsageError(it.to_string()))?,
@@ -128,6 +132,6 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let mut driver = Driver::new(endpoint, data.identity().id(), credentials, role);
     driver.announce_when_ready(addresses);
     let token = http::Token::require(&settings.admin, &data, &listener)?;
-    http::serve_with(listener, routes::router(requests.clone()), Vec::new(), token);
+    http::serve_as(&settings.admin, listener, routes::router(requests.clone()), Vec::new(), token);
     Service::new(driver, data.identity(), settings.upload, requests).run(receiver, shutdown).await
 }

@@ -14,6 +14,9 @@ use tributary_daemon::driver::Driver;
 use tributary_daemon::goal_log::GoalLog;
 use tributary_daemon::http::{ListedTitle, TITLES_PER_PAGE};
 use tributary_daemon::process::Shutdown;
+use tributary_wire::catalogue::OriginFound;
+use tributary_wire::peer::PeerMessage;
+use tributary_wire::tracker::Lookup;
 use tributary_wire::{Identity, Rate};
 
 use crate::catalogue::Catalogue;
@@ -58,7 +61,7 @@ impl Service {
     ) -> anyhow::Result<()> {
         let mut stopped = std::pin::pin!(shutdown.wait());
         loop {
-            let deadline = self.has_news().then(Instant::now);
+            let deadline = self.has_news().then(Instant::now).or(self.catalogue.deadline());
             tokio::select! {
                 () = self.driver.wait(deadline) => {}
                 Some(request) = requests.recv() => self.handle_request(request),
@@ -66,6 +69,9 @@ impl Service {
             }
             while let Ok(request) = requests.try_recv() {
                 self.handle_request(request);
+            }
+            for title in self.catalogue.take_dropped(Instant::now()) {
+                self.command(OriginCommand::RemoveTitle(title));
             }
             if self.has_news() {
                 let news = self.catalogue.news(&self.identity);
@@ -94,13 +100,10 @@ impl Service {
         match request {
             Request::Library(Change::Added(title)) => {
                 self.command(OriginCommand::AddTitle(*title.manifest().head()));
-                self.catalogue.add(title);
+                self.catalogue.add(Instant::now(), title);
             }
-            Request::Library(Change::Removed(title)) => {
-                if self.catalogue.remove(&title) {
-                    self.command(OriginCommand::RemoveTitle(title.manifest().head().id()));
-                }
-            }
+            Request::Library(Change::Withdrawn(paths)) => self.catalogue.withdraw(paths),
+            Request::Library(Change::Gaps(gaps)) => self.catalogue.set_gaps(gaps),
             Request::Library(Change::Scanned) => {
                 info!("the library is indexed: {} paths", self.catalogue.paths());
                 self.catalogue.scanned = true;
@@ -111,7 +114,7 @@ impl Service {
                 reply.send(()).ok();
             }
             Request::Push(path, begins, reply) => drop(reply.send(self.push(&path, begins))),
-            Request::Status(reply) => drop(self.status().map(|status| reply.send(status))),
+            Request::Status(reply) => _ = self.status().map(|status| reply.send(status).ok()),
             Request::Titles(after, reply) => {
                 let listings = self.catalogue.after(&after).take(TITLES_PER_PAGE);
                 reply.send(listings.cloned().map(Into::into).collect()).ok();
@@ -161,6 +164,13 @@ fn carry_out(
 ) -> Option<Input> {
     match output {
         Output::Session(SessionEvent::Joined { .. }) => catalogue.retell(),
+        Output::Session(SessionEvent::Message(
+            link,
+            PeerMessage::Lookup(Lookup { request, path }),
+        )) => {
+            let listing = catalogue.listing(&path).cloned();
+            return Some(Input::Send(link, OriginFound { request, listing }.into()));
+        }
         Output::Storage(StorageJob::FindPage(title, index, link)) => {
             let page = catalogue.title(title).and_then(|title| title.manifest().page(index));
             return Some(Input::Storage(StorageEvent::Page(page, link)));

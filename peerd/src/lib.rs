@@ -77,7 +77,7 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
         .map(Broadcaster::routes)
         .fold(gateway::router(handle.clone()), Router::merge);
     let token = http::Token::require(&settings.admin, &data, &listener)?;
-    http::serve_with(listener, routes, settings.allow_origin.clone(), token);
+    http::serve_as(&settings.admin, listener, routes, settings.allow_origin.clone(), token);
     let work = async {
         match (&settings.command, broadcaster) {
             (_, Some(broadcaster)) => broadcaster.run(&handle, &shutdown).await,

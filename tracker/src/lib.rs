@@ -3,6 +3,7 @@
 
 mod cluster;
 mod goal;
+mod origins;
 mod service;
 mod stats;
 mod status;
@@ -94,7 +95,8 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
         }
     }
     let DaemonResources { data, endpoint, listener, addresses } =
-        DaemonResources::take(&settings.common, DEFAULTS, &shutdown).await?;
+        DaemonResources::take_instance(&settings.common, DEFAULTS, &shutdown, cluster.is_some())
+            .await?;
     let secrets = Secrets::open(data.path())?;
     let reachable_at = settings
         .common
@@ -117,9 +119,9 @@ async fn run(settings: Settings, shutdown: Shutdown) -> anyhow::Result<()> {
     let (set_goal, goal) = tokio::sync::watch::channel(settings.goal.goal());
     let token = http::Token::require(&settings.admin, &data, &listener)?;
     let routes = status::routes(registry).merge(goal::routes(set_goal));
-    http::serve_with(listener, routes, Vec::new(), token);
+    http::serve_as(&settings.admin, listener, routes, Vec::new(), token);
     tcp_probe::serve(addresses.0, data.identity().id()).await;
     process::announce_ready(addresses.0, addresses.1);
-    service.run(goal, shutdown).await;
+    service.run(goal, origins::OriginsFile::open(data.path()), shutdown).await;
     Ok(())
 }

@@ -18,6 +18,8 @@ const REVOKED_VERSION: u8 = 1;
 pub(crate) struct Secrets {
     data: PathBuf,
     secrets: Vec<(Role, Secret)>,
+    /// When each role's ticket was last revoked, in Unix seconds.
+    revocations: Vec<(Role, u64)>,
 }
 
 impl Secrets {
@@ -27,14 +29,15 @@ impl Secrets {
             return Ok(secrets);
         }
         let secrets = Role::ALL.map(|role| (role, Secret(random_bytes()))).to_vec();
-        let secrets = Self { data: data.into(), secrets };
+        let secrets =
+            Self { data: data.into(), secrets, revocations: Self::read_revocations(data)? };
         secrets.write()?;
         Ok(secrets)
     }
 
     /// Whether a tracker has run in this folder.
     pub(crate) fn exist(data: &Path) -> bool {
-        data.join("secrets").exists()
+        data.join("secrets").try_exists().unwrap_or(true)
     }
 
     /// Each role's secret, and when it replaced a revoked one.
@@ -47,8 +50,12 @@ impl Secrets {
     /// Writes what [`dated`](Self::dated) gives. The dates go last, so that a crash cannot make an
     /// old secret pass for the newest.
     pub(crate) fn store(data: &Path, dated: &[(Role, Secret, u64)]) -> anyhow::Result<()> {
-        Self { data: data.into(), secrets: dated.iter().map(|it| (it.0, it.1)).collect() }
-            .write()?;
+        Self {
+            data: data.into(),
+            secrets: dated.iter().map(|it| (it.0, it.1)).collect(),
+            revocations: Vec::new(),
+        }
+        .write()?;
         let revoked: Vec<_> = dated.iter().filter(|it| it.2 > 0).map(|it| (it.0, it.2)).collect();
         write(&data.join("revoked"), &to_stored(REVOKED_VERSION, &revoked))
     }
@@ -63,7 +70,7 @@ impl Secrets {
         let secrets = from_stored(SECRETS_VERSION, &stored).with_context(|| {
             format!("cannot use {name} (restore it from a backup, or delete it and hand out new tickets)")
         })?;
-        Ok(Some(Self { data: data.into(), secrets }))
+        Ok(Some(Self { data: data.into(), secrets, revocations: Self::read_revocations(data)? }))
     }
 
     fn write(&self) -> anyhow::Result<()> {
@@ -83,8 +90,17 @@ impl Secrets {
 
     /// When each role's ticket was last revoked, in Unix seconds.
     pub(crate) fn revocations(&self) -> Vec<(Role, u64)> {
-        let stored = fs::read(self.data.join("revoked")).unwrap_or_default();
-        from_stored(REVOKED_VERSION, &stored).unwrap_or_default()
+        // The dates are written after the secrets, and so may be newer than when those were read.
+        Self::read_revocations(&self.data).unwrap_or_else(|_| self.revocations.clone())
+    }
+
+    fn read_revocations(data: &Path) -> anyhow::Result<Vec<(Role, u64)>> {
+        let path = data.join("revoked");
+        let stored = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            stored => stored.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        Ok(from_stored(REVOKED_VERSION, &stored).unwrap_or_default())
     }
 
     /// Writes one ticket per role. Earlier ones stay valid wherever their addresses still lead.

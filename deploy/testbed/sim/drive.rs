@@ -104,6 +104,9 @@ impl Simulation<'_> {
             Output::Session(SessionEvent::Tracker(FromTracker::Found(found))) => {
                 self.open_reader(host, &found)
             }
+            Output::Session(SessionEvent::Tracker(FromTracker::Unsettled(unsettled))) => {
+                self.ask_again(unsettled.request as usize)
+            }
             Output::Storage(job) => {
                 let event = match self.peer(host).map(PeerRole::first_share_id) {
                     Some(first_id) => {

@@ -9,6 +9,9 @@ use super::Simulation;
 use super::events::Event;
 use crate::record::{RETRY_SECONDS, Viewing};
 
+/// How often a gateway asks a catalogue that is not ready.
+const ASKING_SECONDS: f64 = 0.25;
+
 impl Simulation<'_> {
     pub(super) fn watch(&mut self, peer: usize, title: usize, position: f64) {
         self.close_player(peer as u32);
@@ -64,6 +67,11 @@ impl Simulation<'_> {
             true => self.command_reader(host, ReaderCommand::Next(ReadUnit::Bytes)),
             false => self.close_reader(host),
         }
+    }
+
+    /// The catalogue is not ready, which the gateway hides from its player.
+    pub(super) fn ask_again(&mut self, viewing: usize) {
+        self.after(ASKING_SECONDS, Event::Retry(viewing));
     }
 
     fn retry_later(&mut self, host: u32) {

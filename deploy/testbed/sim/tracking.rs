@@ -24,6 +24,7 @@ impl Simulation<'_> {
         let (host, mut tracker) =
             (self.tracker_host(), Tracker::with_tuning(self.network.rng.u64(..), self.plan.tuning));
         tracker.set_locality(self.plan.locality);
+        tracker.await_origins(self.now, vec![self.hosts[self.origin() as usize].identity.id()]);
         self.membership =
             Some(Membership::new(tracker, self.hosts[host as usize].identity.clone(), 0));
         self.network.bind(host);

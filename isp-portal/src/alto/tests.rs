@@ -156,3 +156,23 @@ fn maps_that_do_not_fit_together_are_refused() {
     assert!(row(json!({ "west": -1 })).starts_with("costs, line 4: the cost -1 is negative"));
     assert!(row(json!({ "north": 1 })).starts_with("costs, line 4: the network map has no PID"));
 }
+
+#[test]
+fn a_pid_with_a_default_route_keeps_its_own_prefixes_and_odd_costs_spoil_no_others() {
+    let network = json!({ "network-map": {
+        "a": { "ipv4": ["10.0.0.0/8"], "ipv6": ["::/0"] }, "b": {}, "c": {}, "d": {}, "e": {},
+    }});
+    let rows = json!({
+        "a": { "b": 8, "z": 1 }, "b": { "a": 2 }, "c": { "a": -1 }, "d": { "a": "1" }, "e": { "a": [1] }, "z": { "a": 1 },
+    });
+    let map = read_both(&network, &json!({ "cost-map": rows })).unwrap();
+    let inside = map.place([10, 1, 0, 1].into()).1;
+    assert_eq!(
+        (inside.isp, map.place("2001:db8::1".parse().unwrap()).1.isp),
+        (Some(IspId::of("a")), None)
+    );
+    assert_eq!(
+        ["b", "c", "d", "e"].map(|it| inside.cost_from(Some(IspId::of(it)))),
+        [0.25, 1.0, 1.0, 1.0]
+    );
+}

@@ -1,17 +1,14 @@
 //! A file or an HTTP(S) URL, and reading it within limits of size and time.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
+use tributary_daemon::outbound::{Client, Login};
 use tributary_daemon::text::read_text;
-use ureq::http::Uri;
-use ureq::tls::{RootCerts, TlsConfig};
-use ureq::{Agent, Proxy};
+use ureq::http::{Request, Uri};
 
 use crate::alto;
 
@@ -36,39 +33,31 @@ impl Location {
             Self::File(path) => return Ok(read_text(path)?),
             Self::Url(url) => url,
         };
-        let text = agent(url)
-            .get(url)
-            .header("accept", format!("{media_type},{},application/json;q=0.5", alto::ERROR))
-            .call()
-            .and_then(|reply| {
-                reply.into_body().into_with_config().limit(MAX_BYTES).read_to_string()
-            });
-        let text = text.map_err(|error| match error {
-            ureq::Error::BodyExceedsLimit(_) => {
+        let text = fetch(url, media_type).map_err(|error| match error.downcast_ref() {
+            Some(ureq::Error::BodyExceedsLimit(_)) => {
                 anyhow!("{self} is over {} MiB: check that it is the right URL", MAX_BYTES >> 20)
             }
-            error => anyhow!("cannot fetch {self} ({error}): check the URL and its server"),
+            _ => anyhow!(
+                "cannot fetch {self} ({error}): check the URL, any password, and its server"
+            ),
         })?;
         Ok(text.trim_start_matches('\u{feff}').to_owned())
     }
 }
 
-fn agent(url: &Uri) -> Agent {
-    #[allow(deprecated, reason = "ring is what the transport uses, and needs only a C compiler")]
-    let provider = rustls::crypto::ring::default_provider();
-    let tls = TlsConfig::builder()
-        .root_certs(RootCerts::PlatformVerifier)
-        .unversioned_rustls_crypto_provider(Arc::new(provider));
-    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-    let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-    Agent::config_builder()
-        .tls_config(tls.build())
-        .proxy(Proxy::try_from_env().filter(|_| !is_local))
-        // A redirect must not strip the protection that was asked for.
-        .https_only(url.scheme_str() == Some("https"))
-        .timeout_global(Some(PATIENCE))
-        .build()
-        .into()
+fn fetch(url: &Uri, media_type: &str) -> anyhow::Result<String> {
+    let site = url.authority().map(|site| site.as_str()).unwrap_or_default();
+    let (user, host) = site.rsplit_once('@').unwrap_or(("", site));
+    let (scheme, rest) =
+        (url.scheme_str().unwrap_or_default(), url.path_and_query().map_or("/", |it| it.as_str()));
+    let accepted = format!("{media_type},{},application/json;q=0.5", alto::ERROR);
+    let request =
+        Request::get(format!("{scheme}://{host}{rest}")).header("accept", accepted).body(None)?;
+    let mut client = Client::default();
+    (client.login, client.answer_patience) = (Login::from_userinfo(user), PATIENCE);
+    let response = client.send(request, PATIENCE)?;
+    ensure!(response.status().is_success(), "the server answers {}", response.status());
+    Ok(response.into_body().into_with_config().limit(MAX_BYTES).read_to_string()?)
 }
 
 impl FromStr for Location {

@@ -61,7 +61,9 @@ impl Hashing {
         }
         let span = self.shape.span(block);
         let due_ms = self.timeline.due_ms(span.start);
-        let (content, unchanged) = layout.read(source, span, &mut self.ahead)?;
+        let read = layout.read(source, span, &mut self.ahead);
+        // Many titles may be waiting for their server at once.
+        let (content, unchanged) = read.inspect_err(|_| self.ahead = ReadAhead::for_hashing())?;
         if !unchanged {
             return Err(changed());
         }

@@ -6,12 +6,18 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use data_encoding::HEXLOWER;
+use tributary_daemon::data_dir::tag_as_cache;
 use tributary_wire::{BlockEntry, Manifest, from_stored, to_stored};
 
-use super::layout::Key;
+use super::layout::{Key, TitleLayout};
 
 /// Raise this too when a probe's times change, so that stored manifests match fresh ones.
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
+/// Version 1 has the same form, but no media times for the formats with these endings.
+const UNTIMED_IN_VERSION_1: &[&str] = &[
+    "avi", "divx", "flv", "mpg", "mpeg", "vob", "ps", "m2p", "mp2", "mp3", "aac", "flac", "opus",
+    "ogg", "oga",
+];
 /// Room for the entries of a title with the most blocks.
 const MAX_RECORD_BYTES: u64 = 640 << 20;
 
@@ -22,6 +28,7 @@ pub(super) struct Index(PathBuf);
 
 impl Index {
     pub(super) fn new(folder: &Path) -> Self {
+        tag_as_cache(folder);
         Self(folder.into())
     }
 
@@ -29,12 +36,20 @@ impl Index {
         self.0.join(HEXLOWER.encode(key))
     }
 
-    pub(super) fn load(&self, key: &Key) -> Option<Manifest> {
+    /// A manifest, and whether hashing the files again would give the same.
+    pub(super) fn load(&self, key: &Key, layout: &TitleLayout) -> Option<(Manifest, bool)> {
         let mut stored = Vec::new();
         File::open(self.path(key)).ok()?.take(MAX_RECORD_BYTES).read_to_end(&mut stored).ok()?;
-        let (owner, bytes, symbols, duration_ms, entries): Record =
-            from_stored(VERSION, &stored).ok()?;
-        Manifest::new(bytes, symbols, duration_ms, entries).filter(|_| owner == *key)
+        let (version, (owner, bytes, symbols, duration_ms, entries)) = [VERSION, 1]
+            .into_iter()
+            .find_map(|version| Some((version, from_stored::<Record>(version, &stored).ok()?)))?;
+        let ending = layout.name().rsplit('.').next().unwrap_or_default().to_ascii_lowercase();
+        let is_current =
+            version == VERSION || duration_ms > 0 || !UNTIMED_IN_VERSION_1.contains(&&*ending);
+        Some((
+            Manifest::new(bytes, symbols, duration_ms, entries).filter(|_| owner == *key)?,
+            is_current,
+        ))
     }
 
     /// Does not sync, which would take minutes over a large library: the checksum finds a record

@@ -6,20 +6,21 @@ use std::io;
 use std::ops::Range;
 
 use serde::Serialize;
+use tributary_daemon::io_errors::is_passing;
 use tributary_media::Timeline;
 use tributary_media::playlist::{self, Rendition, Unjoinable};
 use tributary_wire::{Hash, to_stored};
 
+use super::listing::{Files, Warnings};
 use super::remote::ReadAhead;
 use super::root::FileVersion;
-use super::source::{Source, is_outage};
-use super::walk::{Files, Warnings};
+use super::source::Source;
 
 /// Names one version of one title, before its content has been read.
 pub(super) type Key = [u8; 32];
 
 /// One file of a title.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 pub(super) struct Part {
     pub(super) path: String,
     pub(super) stamp: FileVersion,
@@ -34,7 +35,7 @@ impl Part {
 }
 
 /// Where a title's media times come from.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 pub(super) enum Timing {
     /// From the container, for a player that reads it as a stream.
     Container,
@@ -47,7 +48,7 @@ pub(super) enum Timing {
 }
 
 /// Everything that a title is made from.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 pub(super) struct TitleLayout {
     pub(super) parts: Vec<Part>,
     pub(super) timing: Timing,
@@ -56,6 +57,16 @@ pub(super) struct TitleLayout {
 impl TitleLayout {
     pub(super) fn key(&self) -> Key {
         Hash::of(&to_stored(0, self)).0
+    }
+
+    /// What is the same for the same files under other names.
+    pub(super) fn nameless_key(&self) -> Key {
+        let stamps: Vec<_> = self.parts.iter().map(|it| it.stamp.without_change_time()).collect();
+        Hash::of(&to_stored(0, &(stamps, &self.timing))).0
+    }
+
+    pub(super) fn paths(&self) -> impl Iterator<Item = &String> {
+        self.parts.iter().map(|part| &part.path)
     }
 
     pub(super) fn bytes(&self) -> u64 {
@@ -91,14 +102,17 @@ impl TitleLayout {
     }
 }
 
-/// Puts every file into exactly one layout. It fails if a playlist cannot be had just now.
-pub(super) fn plan(
-    source: &Source,
-    files: &Files,
-    warnings: &mut Warnings,
-) -> io::Result<Vec<TitleLayout>> {
+pub(super) struct Plan {
+    pub(super) layouts: Vec<TitleLayout>,
+    /// Whether a playlist could not be had just now, so that the same files may plan better later.
+    pub(super) is_provisional: bool,
+}
+
+/// Puts every file into exactly one layout. It fails if the library goes away meanwhile, or a
+/// playlist is not as it was listed.
+pub(super) fn plan(source: &Source, files: &Files, warnings: &mut Warnings) -> io::Result<Plan> {
     let mut taken = BTreeSet::new();
-    let mut layouts = Vec::new();
+    let (mut layouts, mut is_provisional, mut outdated) = (Vec::new(), false, None);
     // The largest first, so that a trailer cut from a film's segments does not split the film.
     let mut playlists: Vec<_> = files.iter().filter(|file| playlist::is_playlist(file.0)).collect();
     playlists.sort_by_key(|(_, stamp)| Reverse(stamp.bytes));
@@ -106,8 +120,15 @@ pub(super) fn plan(
         for rendition in renditions(source, path, files) {
             match rendition {
                 Ok(rendition) => layouts.extend(join(&rendition, files, &mut taken)),
-                Err(Unjoinable::Unreadable(cause)) if is_outage(&cause) => {
-                    return Err(io::Error::new(cause.kind(), format!("{path:?}: {cause}")));
+                Err(Unjoinable::Unreadable(cause)) if source.is_misstated(path, files) => {
+                    outdated = Some(cause)
+                }
+                Err(Unjoinable::Unreadable(cause)) if is_passing(&cause) => {
+                    if !source.is_up() {
+                        return Err(io::Error::new(cause.kind(), format!("{path:?}: {cause}")));
+                    }
+                    warnings.warn_of_failure(path, &cause);
+                    is_provisional = true;
                 }
                 Err(cause) => warnings.warn(format_args!(
                     "{path:?}: {cause}, so its segments are served as separate files"
@@ -122,7 +143,7 @@ pub(super) fn plan(
             timing,
         });
     }
-    Ok(layouts)
+    outdated.map_or(Ok(Plan { layouts, is_provisional }), Err)
 }
 
 fn renditions<'a>(source: &Source, path: &str, files: &'a Files) -> playlist::Renditions<'a> {

@@ -2,10 +2,14 @@
 //! changes. It never writes to the tree.
 
 mod checksums;
+mod filter;
 mod hashing;
 mod index;
+mod job;
 mod layout;
+mod listing;
 mod open_files;
+mod published;
 mod remote;
 mod root;
 mod scanner;
@@ -21,6 +25,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{io, thread};
 
+use tributary_wire::catalogue::Gap;
+
+pub(crate) use self::filter::Filter;
 use self::index::Index;
 use self::remote::Remote;
 pub(crate) use self::remote::{Address, READS_AT_ONCE, S3Flags};
@@ -53,14 +60,15 @@ pub(crate) enum LibraryError {
     NoThread(io::Error),
 }
 
-/// News of the library. A changed file is removed and then added, and a title is always removed
-/// before another takes one of its paths.
+/// News of the library.
 #[derive(Debug, Clone)]
 pub(crate) enum Change {
-    /// A title is ready to serve.
+    /// A title is ready to serve, and takes its paths from any title that had them.
     Added(Arc<Title>),
-    /// A title that was added is no longer there.
-    Removed(Arc<Title>),
+    /// These paths are no longer there.
+    Withdrawn(Vec<String>),
+    /// Where the library may hold more than has been added. Until this comes, that is anywhere.
+    Gaps(Vec<Gap>),
     /// What the library held at the start has been added. This comes once.
     Scanned,
 }
@@ -74,31 +82,39 @@ impl Library {
     /// parent, the data folder, is ever served. `on_change` runs on the indexing thread.
     pub(crate) fn open(
         root: &Path,
+        filter: Filter,
         index_dir: &Path,
         on_change: impl FnMut(Change) + Send + 'static,
     ) -> Result<Self, LibraryError> {
-        Self::start(Source::Folder(Arc::new(Root::new(root, index_dir)?)), index_dir, on_change)
+        Self::start(
+            Source::Folder(Arc::new(Root::new(root, index_dir)?)),
+            filter,
+            index_dir,
+            on_change,
+        )
     }
 
     /// The same for a library on a server. It blocks until that has answered, or has failed to.
     pub(crate) fn open_remote(
         address: Address,
         flags: &S3Flags,
+        filter: Filter,
         index_dir: &Path,
         on_change: impl FnMut(Change) + Send + 'static,
     ) -> Result<Self, LibraryError> {
         let remote = Remote::open(address, flags, index_dir.parent().unwrap_or(index_dir))?;
-        Self::start(Source::Remote(Box::new(remote)), index_dir, on_change)
+        Self::start(Source::Remote(Box::new(remote)), filter, index_dir, on_change)
     }
 
     fn start(
         source: Source,
+        filter: Filter,
         index_dir: &Path,
         on_change: impl FnMut(Change) + Send + 'static,
     ) -> Result<Self, LibraryError> {
         let (waker, wakes) = Waker::new();
         let scanner =
-            Scanner::new(source, Index::new(index_dir), waker.clone(), Box::new(on_change));
+            Scanner::new(source, filter, Index::new(index_dir), waker.clone(), Box::new(on_change));
         let thread = thread::Builder::new().name("library".into());
         thread.spawn(move || scanner.run(&wakes)).map_err(LibraryError::NoThread)?;
         Ok(Self(waker))

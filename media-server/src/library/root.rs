@@ -3,6 +3,7 @@
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
@@ -18,6 +19,8 @@ pub(super) struct Root {
     /// The daemon's own folders, where they lie inside the library.
     private: Vec<PathBuf>,
     pub(super) open_files: OpenFiles,
+    /// The file system on which it last had files.
+    device: Mutex<Option<u64>>,
 }
 
 impl Root {
@@ -34,11 +37,26 @@ impl Root {
         if private.contains(&path) {
             return Err(LibraryError::IsDataFolder(given.into()));
         }
-        Ok(Self { path, private, open_files: OpenFiles::default() })
+        Ok(Self { path, private, open_files: OpenFiles::default(), device: Mutex::default() })
     }
 
     pub(super) fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Fails if the folder is empty because what was mounted on it has gone.
+    pub(super) fn check_disk(&self, is_empty: bool) -> io::Result<()> {
+        #[cfg(unix)]
+        let found = std::os::unix::fs::MetadataExt::dev(&fs::metadata(&self.path)?);
+        #[cfg(not(unix))]
+        let found = 0;
+        let mut device = self.device.lock().unwrap_or_else(PoisonError::into_inner);
+        if !is_empty {
+            *device = Some(found);
+        } else if device.is_some_and(|known| known != found) {
+            return Err(io::Error::other("its disk is no longer mounted"));
+        }
+        Ok(())
     }
 
     /// Whether a path with no links in it is inside the library, and neither hidden nor private.
@@ -122,6 +140,19 @@ impl FileVersion {
         let modified = Duration::from_secs(modified);
         let inode = u64::from_le_bytes(Hash::of(tag.as_bytes()).0.as_chunks().0[0]);
         Self { bytes, modified, changed: modified, inode }
+    }
+
+    /// What a new name leaves as it was.
+    pub(super) fn without_change_time(self) -> Self {
+        Self { changed: Duration::ZERO, ..self }
+    }
+
+    pub(super) fn with_size(self, bytes: u64) -> Self {
+        Self { bytes, ..self }
+    }
+
+    pub(super) fn is_same_file(&self, other: &Self) -> bool {
+        self.inode == other.inode
     }
 
     /// How long ago the file last changed.

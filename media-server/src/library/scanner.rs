@@ -1,28 +1,32 @@
 //! The indexing thread. Passes over the tree decide what the titles should be, and between them
 //! the missing ones are hashed, smallest first.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
+use tracing::{info, warn};
+use tributary_wire::catalogue::{Gap, GapCause, merge_gaps};
+use tributary_wire::{Hash, Manifest};
+
 use super::checksums::Checksums;
-use super::hashing::{Hashed, Hashing};
+use super::filter::Filter;
+use super::hashing::Hashed;
 use super::index::Index;
-use super::layout::{Key, Part, Timing, TitleLayout, plan};
-use super::source::{Source, is_outage};
+use super::job::{Failure, Job, Wait};
+use super::layout::{Key, Part, Plan, Timing, TitleLayout, plan};
+use super::listing::{Files, Listing, Warnings};
+use super::published::{Published, Swap};
+use super::remote::ReadAhead;
+use super::source::Source;
 use super::wake::Waker;
-use super::walk::{Files, Warnings};
 use super::writers::Writers;
 use super::{Change, Title};
 
-/// How long a file must have been left alone to be read, since it may be half copied.
-const SETTLE: Duration = Duration::from_secs(1);
-/// The same at start-up, when somebody is waiting for files that they have just written.
-const FIRST_SETTLE: Duration = Duration::from_millis(200);
-/// The wait before another try at a file that could not be read.
-const RETRY: Duration = Duration::from_secs(10);
+/// With more paths than this on their way, any path is said to be.
+const MAX_NAMED_GAPS: usize = 2000;
 /// Hashing looks up this often, for a pass that has been asked for.
 const SLICE: Duration = Duration::from_millis(100);
 /// The time between passes while files change, in multiples of a pass's cost.
@@ -43,37 +47,22 @@ const UNWATCHED: Pace = Pace { idle_rest: (WATCHED.idle_rest.0, 30), ..WATCHED }
 const REMOTE: Pace =
     Pace { least_rest: Duration::from_secs(1), idle_rest: (Duration::from_secs(10), 10) };
 
-/// A title that is not yet published.
-struct Job {
-    layout: TitleLayout,
-    hashing: Option<Hashing>,
-    not_before: Instant,
-    /// Whether [`Change::Scanned`] waits for it.
-    awaited: bool,
-}
-
-impl Job {
-    fn step(&mut self, source: &Source) -> io::Result<Option<Hashed>> {
-        let hashing = match &mut self.hashing {
-            Some(hashing) => hashing,
-            None => self.hashing.insert(Hashing::start(source, &self.layout)?),
-        };
-        hashing.step(source, &self.layout)
-    }
-}
-
 pub(super) struct Scanner {
     source: Arc<Source>,
+    filter: Filter,
     index: Index,
     waker: Waker,
     on_change: Box<dyn FnMut(Change) + Send>,
     warnings: Warnings,
     writers: Writers,
-    /// What the last pass found.
+    /// What the last pass found, and what it could not read.
     files: Option<Files>,
-    titles: BTreeMap<Key, Arc<Title>>,
+    unread: BTreeSet<String>,
+    must_replan: bool,
+    published: Published,
     /// In the order in which to do them.
     jobs: BTreeMap<(u64, Key), Job>,
+    reported_gaps: Option<Vec<Gap>>,
     scanned: bool,
     swept: bool,
     /// Whether the last pass failed.
@@ -83,20 +72,25 @@ pub(super) struct Scanner {
 impl Scanner {
     pub(super) fn new(
         source: Source,
+        filter: Filter,
         index: Index,
         waker: Waker,
         on_change: Box<dyn FnMut(Change) + Send>,
     ) -> Self {
         Self {
             source: Arc::new(source),
+            filter,
             index,
             waker,
             on_change,
             warnings: Warnings::default(),
             writers: Writers::default(),
             files: None,
-            titles: BTreeMap::new(),
+            unread: BTreeSet::new(),
+            must_replan: false,
+            published: Published::default(),
             jobs: BTreeMap::new(),
+            reported_gaps: None,
             scanned: false,
             swept: false,
             is_away: false,
@@ -108,25 +102,27 @@ impl Scanner {
         let pace = match &watcher {
             Some(Ok(_)) => WATCHED,
             Some(Err(cause)) => {
-                tracing::warn!(
-                    "cannot watch the library ({cause}), so changes take longer to show"
-                );
+                warn!("cannot watch the library ({cause}), so changes take longer to show");
                 UNWATCHED
             }
             None => REMOTE,
         };
         while !self.waker.is_stopped() {
             let started = Instant::now();
-            let files = self.source.list(&mut self.warnings);
+            let files = self.list();
             let cost = if files.is_ok() { started.elapsed() } else { Duration::ZERO };
             let outcome = files.and_then(|files| self.reconcile(files));
+            let has_failed = outcome.is_err();
+            self.jobs.values_mut().filter(|_| !has_failed).for_each(Job::confirm);
             self.note_outage(outcome);
 
             let soonest = Instant::now() + pace.least_rest.max(cost * BUSY_REST);
             let idle = Instant::now() + pace.idle_rest.0.max(cost * pace.idle_rest.1);
-            let mut next_pass = if self.is_away { soonest } else { idle };
+            let mut next_pass = if has_failed { soonest } else { idle };
             while Instant::now() < next_pass && !self.waker.is_stopped() {
+                self.report_gaps();
                 let next_job = self.work(next_pass.min(Instant::now() + SLICE));
+                self.report_gaps();
                 self.finish_up();
                 let until = next_job.map_or(next_pass, |at| at.min(next_pass));
                 if wakes.recv_timeout(until.saturating_duration_since(Instant::now())).is_ok() {
@@ -136,55 +132,113 @@ impl Scanner {
         }
     }
 
-    fn note_outage(&mut self, pass: io::Result<()>) {
-        match (std::mem::replace(&mut self.is_away, pass.is_err()), pass) {
-            (false, Err(cause)) => tracing::warn!(
-                "waiting for the library, whose titles stay as they are ({cause}): check its server"
+    fn list(&mut self) -> io::Result<Files> {
+        let mut listing = Listing::new(&self.filter, &mut self.warnings);
+        self.source.list(&mut listing)?;
+        match &self.files {
+            Some(before) => listing.fill_in(before),
+            None if listing.left_out > 0 => info!(
+                "leaving out {} files and folders that are bins, thumbnails, unfinished or excluded: --include overrules that",
+                listing.left_out
             ),
-            (true, Ok(())) => tracing::info!("the library is back"),
+            None => {}
+        }
+        self.unread = listing.unread;
+        Ok(listing.files)
+    }
+
+    fn note_outage(&mut self, pass: io::Result<()>) {
+        let outage = pass.err().filter(|cause| cause.kind() != io::ErrorKind::Interrupted);
+        match (std::mem::replace(&mut self.is_away, outage.is_some()), outage) {
+            (false, Some(cause)) => warn!(
+                "waiting for the library, whose titles stay as they are ({cause}): check its disk or server"
+            ),
+            (true, None) => info!("the library is back"),
             _ => {}
         }
     }
 
-    /// Removes the titles that `files` no longer make, and then adds or queues the new ones.
+    /// Adds or queues the titles that `files` make, and then withdraws the paths that have gone.
     fn reconcile(&mut self, files: Files) -> io::Result<()> {
-        let outdated = self.titles.values().any(|title| title.is_outdated());
-        if self.files.as_ref() == Some(&files) && !outdated {
+        if self.files.as_ref() == Some(&files)
+            && !self.must_replan
+            && !self.published.has_outdated()
+        {
             return Ok(());
         }
-        let layouts = plan(&self.source, &files, &mut self.warnings)?;
-        let mut wanted: BTreeMap<_, _> = layouts.into_iter().map(|r| (r.key(), r)).collect();
-        let is_first = self.files.replace(files).is_none();
+        let Plan { layouts, is_provisional } = plan(&self.source, &files, &mut self.warnings)?;
+        let mut wanted: BTreeMap<_, _> = layouts.into_iter().map(|it| (it.key(), it)).collect();
         // A playlist comes after the segments that it sends players to.
-        let joined = wanted.values().filter(|r| !matches!(r.timing, Timing::Container));
+        let joined = wanted.values().filter(|it| !matches!(it.timing, Timing::Container));
         let playlist_rank = joined.map(TitleLayout::bytes).max().unwrap_or(0).saturating_add(1);
 
-        for (key, title) in std::mem::take(&mut self.titles) {
+        let mut moved = BTreeMap::new();
+        let is_current =
+            |key: &Key, title: &Title| !title.is_outdated() && wanted.remove(key).is_some();
+        for (key, title) in self.published.supersede(is_current) {
             if title.is_outdated() {
                 self.index.forget(&key);
-            } else if wanted.remove(&key).is_some() {
-                self.titles.insert(key, title);
-                continue;
+            } else if !files.contains_key(title.layout.name()) {
+                moved.insert(title.layout.nameless_key(), title);
             }
-            self.swept = false;
-            self.report(Change::Removed(title));
         }
-        self.jobs.retain(|(_, key), _| wanted.remove(key).is_some());
+        let dropped = self.jobs.extract_if(.., |(_, key), _| wanted.remove(key).is_none());
+        let waits: BTreeMap<_, _> =
+            dropped.map(|(_, job)| (job.layout.name().to_owned(), job.wait)).collect();
         for (key, layout) in wanted {
-            if let Some(manifest) = self.index.load(&key) {
-                let checksums = Checksums::unknown(manifest.head().blocks());
-                self.publish(key, layout, (manifest, checksums));
-                continue;
-            }
-            let age = layout.parts.iter().map(|part| part.stamp.age()).min().unwrap_or_default();
-            let wait = if is_first { FIRST_SETTLE } else { SETTLE }.saturating_sub(age);
+            let Some(layout) = self.publish_if_known(key, layout, &moved) else { continue };
+            let wait =
+                waits.get(layout.name()).copied().unwrap_or(Wait::begin(self.files.is_none()));
             let is_playlist = matches!(layout.timing, Timing::Playlist);
             let rank = if is_playlist { playlist_rank } else { layout.bytes() };
-            let not_before = Instant::now() + wait;
-            let job = Job { layout, hashing: None, not_before, awaited: is_first };
-            self.jobs.insert((rank, key), job);
+            self.jobs.insert((rank, key), Job::new(layout, wait));
         }
+        self.withdraw(|path| !files.contains_key(path));
+        (self.files, self.must_replan) = (Some(files), is_provisional);
         Ok(())
+    }
+
+    /// Publishes what the index has, or what has only been renamed. Returns what must be hashed.
+    fn publish_if_known(
+        &mut self,
+        key: Key,
+        layout: TitleLayout,
+        moved: &BTreeMap<Key, Arc<Title>>,
+    ) -> Option<TitleLayout> {
+        let unchecked = |manifest: Manifest| {
+            let checksums = Checksums::unknown(manifest.head().blocks());
+            (manifest, checksums)
+        };
+        if let Some((manifest, is_current)) = self.index.load(&key, &layout) {
+            let again = (!is_current).then(|| layout.clone());
+            self.publish(key, layout, unchecked(manifest), self.files.is_some());
+            if !is_current {
+                self.published.supersede_one(&key);
+            }
+            return again;
+        }
+        let old = (!moved.is_empty()).then(|| moved.get(&layout.nameless_key())).flatten();
+        let Some(old) = old.filter(|old| self.has_the_ends_of(&layout, old.manifest())) else {
+            return Some(layout);
+        };
+        info!("{:?} has been renamed to {:?}", old.layout.name(), layout.name());
+        self.complete(key, layout, unchecked(old.manifest().clone()));
+        None
+    }
+
+    /// A new file may have been given a deleted one's inode, size and date.
+    fn has_the_ends_of(&self, layout: &TitleLayout, manifest: &Manifest) -> bool {
+        let last = manifest.entries().len().saturating_sub(1);
+        [0, last].into_iter().filter_map(|n| Some((n as u32, manifest.entries().get(n)?))).all(
+            |(block, entry)| {
+                let read = layout.read(
+                    &self.source,
+                    manifest.head().span(block),
+                    &mut ReadAhead::default(),
+                );
+                read.is_ok_and(|(bytes, _)| Hash::of(&bytes) == entry.hash)
+            },
+        )
     }
 
     /// Hashes until `deadline` at the latest, and says when there is more to do.
@@ -200,25 +254,17 @@ impl Scanner {
                     .folder()
                     .is_some_and(|root| self.writers.has_open(&root.path().join(&part.path)))
             };
-            if job.hashing.is_none() && job.layout.parts.iter().any(is_open) {
-                (job.not_before, job.awaited) = (now + SETTLE, false);
+            if !job.has_begun() && job.layout.parts.iter().any(is_open) {
+                job.postpone();
                 continue;
             }
             match job.step(&self.source) {
                 Ok(None) => {}
-                Ok(Some(hashed)) => self.complete(place, hashed),
-                Err(cause) => {
-                    // A file that changed gets a new job from the next pass.
-                    if cause.kind() == io::ErrorKind::Interrupted {
-                        self.waker.rescan();
-                    } else {
-                        let name = job.layout.name();
-                        self.warnings.warn(format_args!("skipping {name:?} for now: {cause}"));
-                    }
-                    // What was hashed before an outage is still good.
-                    job.hashing.take_if(|_| !is_outage(&cause));
-                    (job.not_before, job.awaited) = (now + RETRY, false);
+                Ok(Some(hashed)) if let Some(job) = self.jobs.remove(&place) => {
+                    self.complete(place.1, job.layout, hashed)
                 }
+                Ok(Some(_)) => {}
+                Err(cause) => self.fail(place, &cause),
             }
             if Instant::now() >= deadline {
                 break;
@@ -227,30 +273,81 @@ impl Scanner {
         self.jobs.values().map(|job| job.not_before).min()
     }
 
-    fn complete(&mut self, place: (u64, Key), hashed: Hashed) {
-        let Some(job) = self.jobs.remove(&place) else { return };
-        if let Err(cause) = self.index.save(&place.1, &hashed.0) {
+    fn fail(&mut self, place: (u64, Key), cause: &io::Error) {
+        let Some(job) = self.jobs.get_mut(&place) else { return };
+        let failure = job.fail(cause);
+        if failure == Failure::Changed {
+            self.source.measure(&job.layout.parts);
+            return self.waker.rescan();
+        }
+        self.warnings.warn_of_failure(job.layout.name(), cause);
+        if failure == Failure::Lasting {
+            let paths: BTreeSet<_> = job.layout.paths().cloned().collect();
+            self.withdraw(|path| paths.contains(path));
+        }
+    }
+
+    fn complete(&mut self, key: Key, layout: TitleLayout, hashed: Hashed) {
+        if let Err(cause) = self.index.save(&key, &hashed.0) {
             self.warnings.warn(format_args!(
                 "cannot save the index in the data folder ({cause}), so the next start is slower"
             ));
         }
-        self.publish(place.1, job.layout, hashed);
+        self.publish(key, layout, hashed, true);
     }
 
-    fn publish(&mut self, key: Key, layout: TitleLayout, hashed: Hashed) {
+    fn publish(&mut self, key: Key, layout: TitleLayout, hashed: Hashed, is_news: bool) {
         let title = Arc::new(Title::new(hashed, layout, self.source.clone(), self.waker.clone()));
-        self.titles.insert(key, title.clone());
-        self.report(Change::Added(title));
+        let Swap { change, replaced } = self.published.add(key, title, is_news);
+        replaced.iter().for_each(|key| self.index.forget(key));
+        self.report(change);
+    }
+
+    fn withdraw(&mut self, is_gone: impl Fn(&String) -> bool) {
+        if let Some(change) = self.published.withdraw(is_gone) {
+            self.swept = false;
+            self.report(change);
+        }
+    }
+
+    fn report_gaps(&mut self) {
+        let gaps = self.gaps();
+        if self.reported_gaps.as_ref() != Some(&gaps) {
+            self.reported_gaps = Some(gaps.clone());
+            self.report(Change::Gaps(gaps));
+        }
+    }
+
+    /// Where the library may hold more than has been published.
+    fn gaps(&self) -> Vec<Gap> {
+        if self.is_away || self.files.is_none() {
+            let cause = if self.is_away { GapCause::Unreadable } else { GapCause::Indexing };
+            return vec![Gap::everywhere(cause)];
+        }
+        let jobs = self.jobs.values().filter_map(|job| Some((job, job.gap()?)));
+        let coming =
+            jobs.flat_map(|(job, cause)| job.layout.paths().map(move |path| (path, cause)));
+        let all = coming.chain(self.unread.iter().map(|path| (path, GapCause::Unreadable)));
+        let gaps: Vec<_> = all
+            .take(MAX_NAMED_GAPS)
+            .map(|(path, cause)| Gap { path: path.clone(), cause })
+            .collect();
+        match gaps.iter().map(|gap| gap.cause).min() {
+            Some(cause) if gaps.len() == MAX_NAMED_GAPS => vec![Gap::everywhere(cause)],
+            _ => merge_gaps(gaps),
+        }
     }
 
     /// Does what waits for the first pass's titles.
     fn finish_up(&mut self) {
-        if self.files.is_none() || self.jobs.values().any(|job| job.awaited) {
+        if self.files.is_none() || self.jobs.values().any(Job::is_awaited) {
             return;
         }
         // An empty library is often a disk that is not mounted, whose index is worth keeping.
-        if !self.swept && !self.titles.is_empty() {
-            self.index.retain(|key| self.titles.contains_key(key));
+        if !self.swept && !self.published.is_empty() && self.unread.is_empty() && !self.must_replan
+        {
+            let keys = self.published.keys();
+            self.index.retain(|key| keys.contains(key));
             self.swept = true;
         }
         if !std::mem::replace(&mut self.scanned, true) {

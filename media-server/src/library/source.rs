@@ -3,13 +3,18 @@
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tributary_media::probe::Seekable;
 
 use super::layout::Part;
+use super::listing::{Files, Listing};
 use super::remote::{ReadAhead, Remote};
 use super::root::{FileVersion, Root};
-use super::walk::{Files, Warnings, walk};
+use super::walk::walk;
+
+/// How long a file stays open after a read. A player that has filled its buffer is back sooner.
+const KEPT_OPEN: Duration = Duration::from_secs(30);
 
 pub(super) enum Source {
     Folder(Arc<Root>),
@@ -22,13 +27,36 @@ impl Source {
     }
 
     /// Fails if the files cannot be known just now, which is not the same as there being none.
-    pub(super) fn list(&self, warnings: &mut Warnings) -> io::Result<Files> {
+    pub(super) fn list(&self, listing: &mut Listing) -> io::Result<()> {
         match self {
             Self::Folder(root) => {
-                root.open_files.close_all();
-                Ok(walk(root, warnings))
+                if let Some(moment) = Instant::now().checked_sub(KEPT_OPEN) {
+                    root.open_files.close_unused_since(moment);
+                }
+                walk(root, listing)
             }
-            Self::Remote(remote) => remote.list(warnings),
+            Self::Remote(remote) => remote.list(listing),
+        }
+    }
+
+    /// Tells a failure of the whole library from that of one file.
+    pub(super) fn is_up(&self) -> bool {
+        match self {
+            Self::Folder(root) => std::fs::read_dir(root.path()).is_ok(),
+            Self::Remote(remote) => remote.try_listing().is_ok(),
+        }
+    }
+
+    /// Whether a read has shown that the next listing will give a file another size.
+    pub(super) fn is_misstated(&self, path: &str, files: &Files) -> bool {
+        let Self::Remote(remote) = self else { return false };
+        files.get(path).is_some_and(|&stamp| remote.is_misstated((path, stamp)))
+    }
+
+    /// One of these was not as it was listed. Finds out which others are not, to save a pass each.
+    pub(super) fn measure(&self, parts: &[Part]) {
+        if let Self::Remote(remote) = self {
+            remote.measure(parts.iter().map(|part| (part.path.as_str(), part.stamp)));
         }
     }
 
@@ -68,7 +96,9 @@ impl Source {
                     return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it has shrunk"));
                 }
                 let stamp = FileVersion::of(&file.metadata()?);
-                root.open_files.keep(&part.path, stamp, file);
+                if stamp.is_same_file(&part.stamp) {
+                    root.open_files.keep(&part.path, part.stamp, file);
+                }
                 Ok(stamp == part.stamp)
             }
             Self::Remote(remote) => {
@@ -98,9 +128,4 @@ impl Source {
 
 pub(super) fn changed() -> io::Error {
     io::Error::new(io::ErrorKind::Interrupted, "it changed while it was being read")
-}
-
-/// Whether a read failed for want of the server, and not for anything about the file.
-pub(super) fn is_outage(cause: &io::Error) -> bool {
-    cause.kind() == io::ErrorKind::NetworkDown
 }

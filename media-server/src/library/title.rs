@@ -17,7 +17,7 @@ use super::wake::Waker;
 pub(crate) struct Title {
     manifest: Manifest,
     checksums: Checksums,
-    layout: TitleLayout,
+    pub(super) layout: TitleLayout,
     source: Arc<Source>,
     waker: Waker,
     outdated: AtomicBool,
@@ -73,7 +73,7 @@ impl Title {
     }
 
     /// Whether a read has shown the manifest to be wrong, whatever the files' stamps say.
-    pub(super) fn is_outdated(&self) -> bool {
+    pub(crate) fn is_outdated(&self) -> bool {
         self.outdated.load(Ordering::SeqCst)
     }
 }

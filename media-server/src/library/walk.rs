@@ -1,40 +1,14 @@
-//! Lists the files that the library shows.
+//! Lists the files that a folder shows.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Display;
 use std::fs::{self, DirEntry};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+use tributary_daemon::io_errors::is_passing;
 use tributary_wire::MAX_PATH_BYTES;
 
+use super::listing::{Listing, MAX_ENTRIES};
 use super::root::{FileVersion, Root};
-
-/// Files and folders. It bounds the memory taken by a `--library` that names a whole disk.
-pub(super) const MAX_ENTRIES: usize = 1_000_000;
-/// More warnings than this would bury the rest of the log.
-const MAX_WARNINGS: usize = 100;
-
-/// Files by their paths in the library.
-pub(super) type Files = BTreeMap<String, FileVersion>;
-
-/// Warns of each thing once, though every pass meets it again.
-#[derive(Default)]
-pub(super) struct Warnings(BTreeSet<String>);
-
-impl Warnings {
-    pub(super) fn warn(&mut self, message: impl Display) {
-        if self.0.len() < MAX_WARNINGS && self.0.insert(message.to_string()) {
-            tracing::warn!("{message}");
-        }
-    }
-
-    pub(super) fn warn_of_size(&mut self) {
-        self.warn(format_args!(
-            "only the library's first {MAX_ENTRIES} files and folders are served: split it"
-        ));
-    }
-}
 
 struct Folder {
     /// Its path in the library, with a closing slash unless it is the root.
@@ -49,33 +23,47 @@ enum Found {
     Nothing,
 }
 
-pub(super) fn walk(root: &Root, warnings: &mut Warnings) -> Files {
-    let mut files = Files::new();
+/// Fails if the library's own folder cannot be read, or its disk has gone.
+pub(super) fn walk(root: &Root, listing: &mut Listing) -> io::Result<()> {
     let mut folders =
         vec![Folder { prefix: String::new(), real: root.path().into(), behind_link: false }];
     let mut seen = 0;
     while let Some(folder) = folders.pop() {
         let entries = fs::read_dir(&folder.real);
-        let entries = entries.inspect_err(|cause| skip(warnings, &folder.real, cause));
-        for entry in entries.into_iter().flatten().map_while(Result::ok) {
+        let entries =
+            entries.and_then(|it| it.take(MAX_ENTRIES + 1).collect::<io::Result<Vec<_>>>());
+        let entries = match entries {
+            Ok(entries) => entries,
+            Err(cause) if folder.prefix.is_empty() => return Err(cause),
+            Err(cause) => {
+                listing.skip(folder.prefix, &cause);
+                continue;
+            }
+        };
+        for entry in entries {
             seen += 1;
             if seen > MAX_ENTRIES {
-                warnings.warn_of_size();
-                return files;
+                listing.warnings.warn_of_size();
+                return Ok(());
             }
             match examine(root, &folder, &entry) {
-                Ok(Found::File(path, stamp)) => _ = files.insert(path, stamp),
-                Ok(Found::Folder(inner)) => folders.push(inner),
-                Ok(Found::Nothing) => {}
-                Err(cause) => skip(warnings, &entry.path(), &cause),
+                Ok(Found::File(path, stamp)) => listing.add(path, stamp),
+                Ok(Found::Folder(inner))
+                    if listing.admits(inner.prefix.trim_end_matches('/'), true) =>
+                {
+                    folders.push(inner)
+                }
+                Ok(_) => {}
+                Err(cause) => {
+                    let path = format!("{}{}", folder.prefix, entry.file_name().display());
+                    // It may be a folder.
+                    listing.unread.extend(is_passing(&cause).then(|| format!("{path}/")));
+                    listing.skip(path, &cause);
+                }
             }
         }
     }
-    files
-}
-
-fn skip(warnings: &mut Warnings, path: &Path, cause: &io::Error) {
-    warnings.warn(format_args!("skipping {path:?}: {cause}"));
+    root.check_disk(listing.files.is_empty())
 }
 
 fn examine(root: &Root, folder: &Folder, entry: &DirEntry) -> io::Result<Found> {

@@ -42,7 +42,15 @@ impl Files {
 
     /// What is there, the title that was written to longest ago first.
     pub(super) fn scan(&self) -> Vec<(TitleInfo, Vec<HaveRange>)> {
-        let mut titles: Vec<_> = self.titles().filter_map(|title| self.scan_title(title)).collect();
+        let mut titles: Vec<_> = self
+            .titles()
+            .filter_map(|title| {
+                let complain = |cause| {
+                    tracing::warn!("title {} stays in the cache unused ({cause})", title.short())
+                };
+                self.scan_title(title).map_err(complain).ok()?
+            })
+            .collect();
         titles.sort_by_key(|&(written, ..)| written);
         titles.into_iter().map(|(_, head, runs)| (head, runs)).collect()
     }
@@ -142,9 +150,11 @@ impl Files {
             &(block.title, block.index.to_le_bytes(), first_id.to_le_bytes(), hash),
         );
         let write = |mut file: File| file.write_all(&header).and_then(|()| file.write_all(content));
-        File::create(self.block_file(block))
-            .and_then(write)
-            .inspect_err(|_| self.remove_block(block))
+        write(File::create(self.block_file(block))?).inspect_err(|_| self.remove_block(block))
+    }
+
+    pub(super) fn read_head(&self, title: TitleId) -> io::Result<TitleInfo> {
+        from_stored(VERSION, &read(&self.folder(title).join("head"))?).map_err(io::Error::other)
     }
 
     fn titles(&self) -> impl Iterator<Item = TitleId> {
@@ -155,39 +165,47 @@ impl Files {
             .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
     }
 
-    fn scan_title(&self, title: TitleId) -> Option<(SystemTime, TitleInfo, Vec<HaveRange>)> {
+    /// Deletes only what it has read and found damaged.
+    fn scan_title(
+        &self,
+        title: TitleId,
+    ) -> io::Result<Option<(SystemTime, TitleInfo, Vec<HaveRange>)>> {
         let folder = self.folder(title);
-        let head = match from_stored::<TitleInfo>(
-            VERSION,
-            &read(&folder.join("head")).unwrap_or_default(),
-        ) {
+        let stored = match read(&folder.join("head")) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Vec::new(),
+            stored => stored?,
+        };
+        let head = match from_stored::<TitleInfo>(VERSION, &stored) {
             // A later release wrote it, and may come back for it.
-            Err(DecodeError::Version(_)) => return None,
+            Err(DecodeError::Version(_)) => return Ok(None),
             head => head.ok().filter(|head| head.is_valid() && head.id() == title),
         };
-        let run_of = |entry: fs::DirEntry| {
-            let index: u32 = entry.file_name().to_str()?.strip_suffix(".block")?.parse().ok()?;
-            let depth = self.depth(&head?, index, entry.metadata().ok()?.len());
-            if depth.is_none() {
-                self.remove_block(BlockRef { title, index });
+        let mut runs = Vec::new();
+        for entry in fs::read_dir(&folder)? {
+            let entry = entry?;
+            let index =
+                entry.file_name().to_str().and_then(|it| it.strip_suffix(".block")?.parse().ok());
+            let Some((head, index)) = head.zip(index) else { continue };
+            let bytes = usize::try_from(entry.metadata()?.len()).unwrap_or(usize::MAX);
+            match self.depth(&head, index, bytes.saturating_sub(HEADER_BYTES)) {
+                Some(depth) => runs.push(HaveRange { depth, start: index, end: index + 1 }),
+                None => self.remove_block(BlockRef { title, index }),
             }
-            Some(HaveRange { depth: depth?, start: index, end: index + 1 })
-        };
-        let runs: Vec<_> = fs::read_dir(&folder).ok()?.flatten().filter_map(run_of).collect();
-        if runs.is_empty() {
-            self.remove_title(title);
         }
-        Some((fs::metadata(&folder).and_then(|folder| folder.modified()).ok()?, head?, runs))
+        let Some(head) = head.filter(|_| !runs.is_empty()) else {
+            self.remove_title(title);
+            return Ok(None);
+        };
+        Ok(Some((fs::metadata(&folder)?.modified()?, head, runs)))
     }
 
-    /// What a block's file holds, judging by its size.
-    fn depth(&self, head: &TitleInfo, index: u32, file_bytes: u64) -> Option<u16> {
-        let bytes = usize::try_from(file_bytes)
-            .ok()?
-            .checked_sub(HEADER_BYTES)
-            .filter(|&bytes| bytes > 0 && index < head.blocks())?;
+    /// What a block's file holds, judging by the size of its content.
+    pub(super) fn depth(&self, head: &TitleInfo, index: u32, bytes: usize) -> Option<u16> {
+        if bytes == 0 || index >= head.blocks() {
+            return None;
+        }
         if self.shares {
-            (bytes % SYMBOL_BYTES == 0 && HEADER_BYTES + bytes <= MAX_FILE_BYTES)
+            (bytes.is_multiple_of(SYMBOL_BYTES) && HEADER_BYTES + bytes <= MAX_FILE_BYTES)
                 .then_some((bytes / SYMBOL_BYTES) as u16)
         } else {
             (bytes == head.length(index)).then_some(HaveRange::WHOLE)

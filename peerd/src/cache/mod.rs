@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tributary_control::{StorageEvent, StorageJob};
+use tributary_daemon::data_dir::tag_as_cache;
 use tributary_wire::peer::HaveRange;
 use tributary_wire::{MAX_BLOCK_SYMBOLS, SYMBOL_BYTES, TitleId, TitleInfo};
 
@@ -21,6 +22,8 @@ use self::worker::Worker;
 
 /// What a viewer keeps in memory when its disk cannot, or when `--storage` is less than this.
 const MEMORY_BYTES: u64 = 8 << 20;
+/// What `CACHEDIR.TAG` takes of a disk.
+const TAG_BYTES: u64 = 4096;
 /// How long a stopping peer waits for its last writes.
 const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -44,12 +47,18 @@ impl Cache {
         helper: bool,
         storage: u64,
     ) -> (Self, Vec<(TitleInfo, Vec<HaveRange>)>) {
-        let files = Files::new(data.join(if helper { "shares" } else { "cache" }), helper);
+        let folder = data.join(if helper { "shares" } else { "cache" });
+        tag_as_cache(&folder);
+        let files = Files::new(folder, helper);
         let uses_disk = helper || storage >= MEMORY_BYTES;
         let found = if uses_disk { files.scan() } else { files.clear() };
         // A viewer writes a block before it deletes the one that this replaces.
         let largest_file = 2 * u64::from(MAX_BLOCK_SYMBOLS) * SYMBOL_BYTES as u64;
-        let capacity = if helper { storage } else { storage.max(MEMORY_BYTES) - largest_file };
+        let capacity = if helper {
+            storage.saturating_sub(TAG_BYTES)
+        } else {
+            storage.max(MEMORY_BYTES) - largest_file
+        };
 
         let ((jobs, queue), (results, done)) =
             (std::sync::mpsc::channel(), mpsc::unbounded_channel());

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
+use tributary_daemon::io_errors::is_passing;
 use tributary_wire::peer::HaveRange;
 use tributary_wire::{Hash, ManifestPage, PAGE_BLOCKS, TitleInfo};
 
@@ -97,7 +98,11 @@ impl Output {
         let mut state = self.state();
         let sum = state.sum(index)?;
         state.is_read = true;
-        let content = state.read(&self.head, index).ok();
+        let content = state.read(&self.head, index);
+        if content.as_ref().is_err_and(is_passing) {
+            return None;
+        }
+        let content = content.ok();
         let content = content.filter(|content| checksum(Hash::of(content)) == sum);
         state.note(index, content.as_ref().map(|_| sum));
         content.map(Bytes::from)

@@ -15,14 +15,15 @@ use tributary_daemon::credentials::Credentials;
 use tributary_daemon::data_dir::DataDir;
 use tributary_daemon::driver::Driver;
 use tributary_transport::Endpoint;
-use tributary_wire::peer::HaveRange;
-use tributary_wire::tracker::FromTracker;
-use tributary_wire::{Time, TitleId};
+use tributary_wire::catalogue::Gap;
+use tributary_wire::peer::{HaveRange, PeerMessage};
+use tributary_wire::tracker::{FromTracker, ToTracker};
+use tributary_wire::{CatalogueEntry, Time, TitleId};
 
 use self::live_bridge::LiveBridge;
 pub(crate) use self::live_bridge::{Feedback, LiveRequest};
 use crate::cache::{self, Cache, Job};
-use crate::handle::{Reply, Request, Requests, Session};
+use crate::handle::{Answer, Reply, Request, Requests, Session};
 use crate::status::Report;
 
 /// The files of a folder that `get` goes on serving.
@@ -45,8 +46,10 @@ struct Clients {
     requests: Requests,
     /// Readers that wait for more.
     readers: HashMap<ReaderId, Reply<ReaderData>>,
-    /// Questions to the tracker, by their number.
-    questions: HashMap<u32, oneshot::Sender<FromTracker>>,
+    /// Questions to the tracker by their number, each `List` with the gaps that came ahead of it.
+    questions: HashMap<u32, (oneshot::Sender<Answer>, Option<Vec<Gap>>)>,
+    /// Those to the origins.
+    lookups: HashMap<u32, oneshot::Sender<CatalogueEntry>>,
     has_lost_tracker: bool,
 }
 
@@ -64,9 +67,9 @@ impl Engine {
         let mut driver =
             Driver::new(endpoint, data.identity().id(), credentials, RoleConfig::Peer(config));
         driver.handle_input(Input::Storage(StorageEvent::Found(found)));
-        let (readers, questions, adopted, players) = Default::default();
+        let (readers, questions, lookups, adopted, players) = Default::default();
         let clients =
-            Clients { cache, live, requests, readers, questions, has_lost_tracker: false };
+            Clients { cache, live, requests, readers, questions, lookups, has_lost_tracker: false };
         Self { driver, clients, adopted, players, next_explanation: Time::ZERO }
     }
 
@@ -95,9 +98,15 @@ impl Engine {
     fn handle_request(&mut self, request: Request) {
         match request {
             Request::Tracker(number, question, reply) => {
-                self.clients.questions.retain(|_, reply| !reply.is_closed());
-                self.clients.questions.insert(number, reply);
+                self.clients.questions.retain(|_, waiting| !waiting.0.is_closed());
+                let gaps = matches!(question, ToTracker::List(_)).then(Vec::new);
+                self.clients.questions.insert(number, (reply, gaps));
                 self.driver.handle_input(Input::Tell(question));
+            }
+            Request::Origins(lookup, reply) => {
+                self.clients.lookups.retain(|_, reply| !reply.is_closed());
+                self.clients.lookups.insert(lookup.request, reply);
+                self.driver.handle_input(Input::AskOrigins(lookup));
             }
             Request::Reader(reader, command) => {
                 if matches!(command, ReaderCommand::Close) {
@@ -117,7 +126,7 @@ impl Engine {
                 let command = self.clients.live.handle(request);
                 command.into_iter().for_each(|it| self.driver.handle_input(Input::Live(it)));
             }
-            Request::Status(reply) => drop(self.report().map(|report| reply.send(report))),
+            Request::Status(reply) => _ = self.report().map(|report| reply.send(report).ok()),
         }
     }
 
@@ -187,13 +196,28 @@ impl Clients {
                 self.questions.clear();
             }
             Output::Session(SessionEvent::Tracker(answer)) => {
-                let number = match &answer {
-                    FromTracker::Found(found) => found.request,
-                    FromTracker::Listed(listed) => listed.request,
-                    FromTracker::Guide(streams) => streams.request,
+                let (number, gaps) = match &answer {
+                    FromTracker::Found(found) => (found.request, None),
+                    FromTracker::Listed(listed) => (listed.request, None),
+                    FromTracker::Guide(streams) => (streams.request, None),
+                    FromTracker::Unsettled(unsettled) => {
+                        (unsettled.request, Some(unsettled.gaps.clone()))
+                    }
                     _ => return None,
                 };
-                self.questions.remove(&number)?.send(answer).ok();
+                match (self.questions.remove(&number)?, gaps) {
+                    // A listing follows.
+                    ((reply, Some(_)), gaps @ Some(_)) => {
+                        drop(self.questions.insert(number, (reply, gaps)))
+                    }
+                    ((reply, earlier), gaps) => {
+                        drop(reply.send((answer, gaps.or(earlier).unwrap_or_default())))
+                    }
+                }
+            }
+            Output::Session(SessionEvent::Message(_, PeerMessage::Found(found))) => {
+                let listing = found.listing?;
+                self.lookups.remove(&found.request)?.send(listing).ok();
             }
             _ => {}
         }

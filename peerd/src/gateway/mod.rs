@@ -56,8 +56,10 @@ pub(crate) fn router(handle: Handle) -> Router {
 async fn titles(
     State(handle): State<Handle>,
     Query(query): Query<TitlesQuery>,
-) -> Result<Json<Vec<ListedTitle>>, Unavailable> {
-    Ok(Json(handle.list(query.after, TITLES_PER_PAGE).await?.into_iter().map(Into::into).collect()))
+) -> Result<impl IntoResponse, Unavailable> {
+    let (listings, gaps) = handle.list(query.after, TITLES_PER_PAGE).await?;
+    let state = [("tributary-catalogue", if gaps.is_empty() { "complete" } else { "partial" })];
+    Ok((state, Json(Vec::from_iter(listings.into_iter().map(ListedTitle::from)))))
 }
 
 async fn broadcasts(
@@ -74,9 +76,11 @@ impl IntoResponse for Unavailable {
             Self::Unknown(_) => StatusCode::NOT_FOUND,
             Self::Forged => StatusCode::BAD_GATEWAY,
             Self::Helper => StatusCode::FORBIDDEN,
-            Self::NoTracker | Self::NoSource | Self::Busy(_) | Self::Stopping => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
+            Self::NoTracker
+            | Self::Unsettled(_)
+            | Self::NoSource
+            | Self::Busy(_)
+            | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
         };
         (status, format!("{self}\n")).into_response()
     }

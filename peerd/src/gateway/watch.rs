@@ -7,6 +7,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use percent_encoding::percent_decode_str;
 use tributary_control::ReadMode;
+use tributary_wire::CatalogueEntry;
 
 use super::conditions::{self, Verdict};
 use super::range::{self, Selection};
@@ -14,6 +15,9 @@ use super::{content_type, playhead};
 use crate::handle::{Handle, Reader, Unavailable};
 
 pub(super) const SPEEDS: std::ops::RangeInclusive<f64> = 0.1..=16.0;
+
+/// How often a response that has no bytes yet looks whether its path has changed.
+const RECHECK_PERIOD: std::time::Duration = std::time::Duration::from_millis(500);
 
 pub(super) async fn respond(
     State(handle): State<Handle>,
@@ -34,60 +38,104 @@ pub(super) async fn respond(
     };
     let path = percent_decode_str(uri.path().strip_prefix("/watch/").unwrap_or_default())
         .decode_utf8_lossy();
-    let listing = handle.look_up(&path).await?;
-    let (size, tag) = (
-        listing.bytes,
-        format!("\"{}-{:x}-{:x}\"", listing.head.id(), listing.offset, listing.bytes),
-    );
-
-    // A path can come to name another title, so a cache has to ask each time.
-    let mut response =
-        Response::builder().header(header::ETAG, &tag).header(header::CACHE_CONTROL, "no-cache");
-    let selection = match conditions::evaluate(&headers, &tag) {
-        Verdict::Failed => return Ok(StatusCode::PRECONDITION_FAILED.into_response()),
-        Verdict::NotModified => {
-            return Ok(finish(response.status(StatusCode::NOT_MODIFIED), Body::empty()));
-        }
-        Verdict::Proceed { range: Some(range) } if method == Method::GET => {
-            range::select(range, size)
-        }
-        Verdict::Proceed { .. } => Selection::Whole,
-    };
-    response = response.header(header::ACCEPT_RANGES, "bytes");
-    let bytes = match selection {
-        Selection::Whole => 0..size,
-        Selection::Part(bytes) => {
-            let content_range = format!("bytes {}-{}/{size}", bytes.start, bytes.end - 1);
-            response = response
-                .status(StatusCode::PARTIAL_CONTENT)
-                .header(header::CONTENT_RANGE, content_range);
-            bytes
-        }
-        Selection::Unsatisfiable => {
-            let response = response
-                .status(StatusCode::RANGE_NOT_SATISFIABLE)
-                .header(header::CONTENT_RANGE, format!("bytes */{size}"));
-            return Ok(finish(response, Body::empty()));
-        }
-    };
-    let content_type = content_type::of(&path);
-    if content_type::may_run_scripts(content_type) {
-        response = response.header(header::CONTENT_SECURITY_POLICY, "sandbox");
+    let mut listing = handle.look_up(&path).await?;
+    loop {
+        let request =
+            Watch { path: &path, method: &method, headers: &headers, pace, player: player.clone() };
+        listing = tokio::select! {
+            response = request.answer(&handle, &listing) => return response,
+            newer = successor(&handle, &path, &listing) => newer?,
+        };
     }
-    let response = response
-        .header(header::CONTENT_TYPE, content_type)
-        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
-        .header(header::CONTENT_LENGTH, bytes.end - bytes.start);
-    Ok(finish(
-        response,
-        if method == Method::HEAD {
-            Body::empty()
-        } else {
-            let reader = handle.read(&listing, bytes, pace);
-            player.into_iter().for_each(|player| reader.assign(player));
-            body(reader).await?
-        },
-    ))
+}
+
+/// The next version of a path. Nobody may be able to send the old one while a response waits for
+/// its first bytes.
+async fn successor(
+    handle: &Handle,
+    path: &str,
+    old: &CatalogueEntry,
+) -> Result<CatalogueEntry, Unavailable> {
+    loop {
+        tokio::time::sleep(RECHECK_PERIOD).await;
+        match handle.look_up(path).await {
+            Ok(listing) if listing != *old => return Ok(listing),
+            Err(absent @ Unavailable::Unknown(_)) => return Err(absent),
+            _ => {}
+        }
+    }
+}
+
+struct Watch<'a> {
+    path: &'a str,
+    method: &'a Method,
+    headers: &'a HeaderMap,
+    pace: ReadMode,
+    player: Option<String>,
+}
+
+impl Watch<'_> {
+    async fn answer(
+        self,
+        handle: &Handle,
+        listing: &CatalogueEntry,
+    ) -> Result<Response, Unavailable> {
+        let Self { path, method, headers, pace, player } = self;
+        let (size, tag) = (
+            listing.bytes,
+            format!("\"{}-{:x}-{:x}\"", listing.head.id(), listing.offset, listing.bytes),
+        );
+
+        // A path can come to name another title, so a cache has to ask each time.
+        let mut response = Response::builder()
+            .header(header::ETAG, &tag)
+            .header(header::CACHE_CONTROL, "no-cache");
+        let selection = match conditions::evaluate(headers, &tag) {
+            Verdict::Failed => return Ok(StatusCode::PRECONDITION_FAILED.into_response()),
+            Verdict::NotModified => {
+                return Ok(finish(response.status(StatusCode::NOT_MODIFIED), Body::empty()));
+            }
+            Verdict::Proceed { range: Some(range) } if method == Method::GET => {
+                range::select(range, size)
+            }
+            Verdict::Proceed { .. } => Selection::Whole,
+        };
+        response = response.header(header::ACCEPT_RANGES, "bytes");
+        let bytes = match selection {
+            Selection::Whole => 0..size,
+            Selection::Part(bytes) => {
+                let content_range = format!("bytes {}-{}/{size}", bytes.start, bytes.end - 1);
+                response = response
+                    .status(StatusCode::PARTIAL_CONTENT)
+                    .header(header::CONTENT_RANGE, content_range);
+                bytes
+            }
+            Selection::Unsatisfiable => {
+                let response = response
+                    .status(StatusCode::RANGE_NOT_SATISFIABLE)
+                    .header(header::CONTENT_RANGE, format!("bytes */{size}"));
+                return Ok(finish(response, Body::empty()));
+            }
+        };
+        let content_type = content_type::of(path);
+        if content_type::may_run_scripts(content_type) {
+            response = response.header(header::CONTENT_SECURITY_POLICY, "sandbox");
+        }
+        let response = response
+            .header(header::CONTENT_TYPE, content_type)
+            .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+            .header(header::CONTENT_LENGTH, bytes.end - bytes.start);
+        Ok(finish(
+            response,
+            if method == Method::HEAD {
+                Body::empty()
+            } else {
+                let reader = handle.read(listing, bytes, pace);
+                player.into_iter().for_each(|player| reader.assign(player));
+                body(reader).await?
+            },
+        ))
+    }
 }
 
 /// Waits for the first bytes, so that a title that cannot be had gets an error status. A later

@@ -11,6 +11,7 @@ use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
+use tributary_daemon::io_errors::is_passing;
 use tributary_daemon::process::{Shutdown, say};
 use tributary_wire::CatalogueEntry;
 
@@ -87,6 +88,9 @@ impl Job<'_> {
             }
         }
         self.bar.finish_and_clear();
+        if let Some(gap) = walk.unreadable {
+            bail!("{} is not whole, since {}", shown(&folder.output), Unavailable::Unsettled(gap));
+        }
         self.say_done(&folder.output);
         Ok(())
     }
@@ -124,6 +128,9 @@ impl Job<'_> {
                 bail!("{} exists and is not a file: choose another --output", shown(output))
             }
             Ok(file) if file.len() == listing.bytes || self.download.force => Ok(Some(file.len())),
+            Err(cause) if is_passing(&cause) => {
+                Err(cause).with_context(|| format!("cannot look at {}: try again", shown(output)))
+            }
             Err(_) if self.download.force || !output.is_symlink() => Ok(None),
             _ => Err(differs(output)),
         }

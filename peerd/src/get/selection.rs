@@ -6,6 +6,7 @@ use std::vec;
 
 use anyhow::{bail, ensure};
 use tokio::time::sleep;
+use tributary_wire::catalogue::{Gap, GapCause};
 use tributary_wire::tracker::MAX_LISTINGS;
 use tributary_wire::{CatalogueEntry, MAX_PATH_BYTES};
 
@@ -13,9 +14,11 @@ use super::shown;
 use crate::handle::{Handle, Unavailable};
 use crate::settings::Download;
 
-/// A media server that was started at the same moment is given a few seconds to list the title.
+/// A file that was copied into the library at the same moment is given a few seconds to show.
 const LOOK_UPS: usize = 12;
 const LOOK_UP_PAUSE: Duration = Duration::from_millis(250);
+
+const TRIES_BETWEEN_EXCUSES: u64 = 80;
 
 pub(super) enum Selection {
     File(CatalogueEntry, PathBuf),
@@ -37,9 +40,12 @@ impl Selection {
                 }
                 Ok(listing) => return Ok(Self::File(listing, output.into())),
                 Err(Unavailable::Unknown(_)) => {}
+                // It may be a folder that cannot be read in full.
+                Err(Unavailable::Unsettled(gap))
+                    if gap.cause == GapCause::Unreadable && gap.path != path => {}
                 Err(cause) => return Err(cause.into()),
             }
-            if path.len() < MAX_PATH_BYTES && folder.walk(handle).next().await?.is_some() {
+            if path.len() < MAX_PATH_BYTES && folder.exists(handle).await? {
                 return Ok(Self::Folder(folder));
             }
             sleep(LOOK_UP_PAUSE).await;
@@ -49,15 +55,25 @@ impl Selection {
     }
 }
 
-/// Waits for the tracker, however long it is away.
+/// Waits for the tracker and for the origins' indexing, however long they take.
 pub(super) async fn look_up(path: &str, handle: &Handle) -> Result<CatalogueEntry, Unavailable> {
     loop {
         handle.joined().await;
         match handle.look_up(path).await {
             Err(Unavailable::NoTracker) => {}
+            Err(Unavailable::Unsettled(gap)) if gap.cause <= GapCause::Rejoining => {
+                say_why_it_waits(gap)
+            }
             outcome => return outcome,
         }
     }
+}
+
+fn say_why_it_waits(gap: Gap) {
+    tracing::info!(
+        "waiting, since {}",
+        Unavailable::Unsettled(gap).to_string().split(": ").next().unwrap_or_default()
+    );
 }
 
 pub(super) struct Folder {
@@ -69,7 +85,15 @@ pub(super) struct Folder {
 impl Folder {
     pub(super) fn walk<'a>(&'a self, handle: &'a Handle) -> Walk<'a> {
         let (after, page) = (self.prefix.clone(), Vec::new().into_iter());
-        Walk { prefix: &self.prefix, handle, after, page }
+        Walk { prefix: &self.prefix, handle, after, page, unreadable: None }
+    }
+
+    async fn exists(&self, handle: &Handle) -> Result<bool, Unavailable> {
+        let mut walk = self.walk(handle);
+        match (walk.next().await?, walk.unreadable) {
+            (None, Some(gap)) => Err(Unavailable::Unsettled(gap)),
+            (first, _) => Ok(first.is_some()),
+        }
     }
 
     /// Where a file goes, which is always inside the output folder.
@@ -95,24 +119,48 @@ pub(super) struct Walk<'a> {
     handle: &'a Handle,
     after: String,
     page: vec::IntoIter<CatalogueEntry>,
+    /// A part of the folder that an origin cannot read, and that the listings therefore lack.
+    pub(super) unreadable: Option<Gap>,
 }
 
 impl Walk<'_> {
     pub(super) async fn next(&mut self) -> Result<Option<CatalogueEntry>, Unavailable> {
-        while self.page.as_slice().is_empty() {
-            self.handle.joined().await;
-            match self.handle.list(self.after.clone(), MAX_LISTINGS).await {
-                Ok(page) if page.is_empty() => return Ok(None),
-                Ok(page) => self.page = page.into_iter(),
-                Err(Unavailable::NoTracker) => {}
-                Err(cause) => return Err(cause),
-            }
+        if self.page.as_slice().is_empty() {
+            self.page = self.next_page().await?.into_iter();
         }
         let follows =
             |next: &CatalogueEntry| next.path.starts_with(self.prefix) && next.path > self.after;
         let next = self.page.next().filter(follows);
         next.iter().for_each(|listing| self.after.clone_from(&listing.path));
         Ok(next)
+    }
+
+    /// Waits until the origins have looked at all of the folder.
+    async fn next_page(&mut self) -> Result<Vec<CatalogueEntry>, Unavailable> {
+        for tries in 1..u64::MAX {
+            self.handle.joined().await;
+            let (page, gaps) = match self.handle.list(self.after.clone(), MAX_LISTINGS).await {
+                Err(Unavailable::NoTracker) => continue,
+                listed => listed?,
+            };
+            let own = gaps.into_iter().filter(|gap| gap.overlaps(self.prefix));
+            match own.min_by_key(|gap| gap.cause) {
+                Some(gap) if gap.cause == GapCause::NoOrigin => {
+                    return Err(Unavailable::Unsettled(gap));
+                }
+                Some(gap) if gap.cause != GapCause::Unreadable => {
+                    if tries % TRIES_BETWEEN_EXCUSES == 0 {
+                        say_why_it_waits(gap);
+                    }
+                    sleep(LOOK_UP_PAUSE).await;
+                }
+                gap => {
+                    self.unreadable = gap.or(self.unreadable.take());
+                    return Ok(page);
+                }
+            }
+        }
+        Err(Unavailable::NoTracker)
     }
 }
 

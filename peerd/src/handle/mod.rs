@@ -1,5 +1,6 @@
 //! How the gateway and `get` talk to the network task: look-ups, readers and status.
 
+mod catalogue;
 mod reader;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,12 +13,12 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 use tributary_control::{Playhead, ReadError, ReadUnit, ReaderCommand, ReaderData, ReaderId};
 use tributary_daemon::clock::Clock;
+use tributary_wire::catalogue::{Gap, GapCause};
 use tributary_wire::live::is_valid_name;
 use tributary_wire::peer::HaveRange;
 use tributary_wire::stats::ListStreams;
-use tributary_wire::tracker::{FromTracker, List, Lookup, MAX_LISTINGS, ToTracker};
+use tributary_wire::tracker::{FromTracker, Lookup, ToTracker};
 use tributary_wire::{CatalogueEntry, MAX_PATH_BYTES, PeerId, TokenBucket};
-use unicode_normalization::UnicodeNormalization;
 
 pub(crate) use self::reader::Reader;
 use crate::cache::Output;
@@ -25,13 +26,9 @@ use crate::engine::LiveRequest;
 use crate::live::{Refusal, StreamSource, TsChunk};
 use crate::status::Report;
 
-/// How long a request waits for the tracker: less if a remembered answer would do.
+/// How long a request waits for the tracker.
 const TRACKER_PATIENCE: Duration = Duration::from_secs(5);
-const PATIENCE_WITH_A_FALLBACK: Duration = Duration::from_secs(1);
-/// A tracker that has restarted may not have heard from the origins again for this long.
-const REPUBLISHING: Duration = Duration::from_secs(15);
-/// Listings that are remembered for when the tracker is away.
-const MAX_REMEMBERED: usize = 4096;
+
 /// Questions to the tracker, each second and at once. It turns out a peer that asks twice that.
 const QUESTIONS: (f64, f64) = (1000.0, 10_000.0);
 const QUESTION_PAUSE: Duration = Duration::from_millis(20);
@@ -43,6 +40,8 @@ pub(crate) enum Unavailable {
     Unknown(String),
     #[error("the tracker cannot be reached: check that it is running and that UDP gets through")]
     NoTracker,
+    #[error("{}", explain(.0))]
+    Unsettled(Gap),
     #[error("the tracker's listing is not signed by a publisher")]
     Forged,
     #[error(
@@ -56,6 +55,22 @@ pub(crate) enum Unavailable {
     #[error("the peer is stopping")]
     Stopping,
 }
+
+fn explain(Gap { path, cause }: &Gap) -> String {
+    let place =
+        if path.is_empty() { "its library".into() } else { format!("\"{}\"", path.escape_debug()) };
+    match cause {
+        GapCause::Indexing => format!("a media server is still indexing {place}: try again soon"),
+        GapCause::Rejoining => {
+            "a media server has yet to rejoin the tracker: try again soon".into()
+        }
+        GapCause::Unreadable => format!("a media server cannot read {place} just now: see its log"),
+        GapCause::NoOrigin => "the catalogue is empty: check that a media server is running".into(),
+    }
+}
+
+/// The tracker's answer, and where it says that the catalogue may be incomplete.
+pub(crate) type Answer = (FromTracker, Vec<Gap>);
 
 impl From<ReadError> for Unavailable {
     fn from(error: ReadError) -> Self {
@@ -72,7 +87,9 @@ pub(crate) type Reply<T> = oneshot::Sender<Result<T, Unavailable>>;
 
 /// What the network task is asked to do. Each asker waits for its answer, which bounds the queue.
 pub(crate) enum Request {
-    Tracker(u32, ToTracker, oneshot::Sender<FromTracker>),
+    Tracker(u32, ToTracker, oneshot::Sender<Answer>),
+    /// It is answered only by an origin that has the path.
+    Origins(Lookup, oneshot::Sender<CatalogueEntry>),
     Reader(ReaderId, ReaderCommand),
     Next(ReaderId, ReadUnit, Reply<ReaderData>),
     /// Says which player a reader feeds.
@@ -137,89 +154,6 @@ impl Handle {
         self.0.joined.clone().wait_for(|session| *session != Session::Away).await.ok();
     }
 
-    /// What `path` is. A name with accents or Hangul has two spellings that look the same, and
-    /// systems differ in which they store and type, so the other is tried too.
-    pub(crate) async fn look_up(&self, path: &str) -> Result<CatalogueEntry, Unavailable> {
-        let spellings = [path.to_owned(), path.nfc().collect(), path.nfd().collect()];
-        if *self.0.joined.borrow() == Session::Away
-            && let Some(listing) = spellings.iter().find_map(|it| self.0.remembered.get(it))
-        {
-            return Ok(listing.clone());
-        }
-        let mut found = self.look_up_exactly(path).await;
-        for spelling in spellings.iter().filter(|spelling| *spelling != path) {
-            if matches!(found, Err(Unavailable::Unknown(_))) {
-                found = self.look_up_exactly(spelling).await;
-            }
-        }
-        found
-    }
-
-    /// What `path` is now, or else what it was when the tracker was last there.
-    async fn look_up_exactly(&self, path: &str) -> Result<CatalogueEntry, Unavailable> {
-        let unknown = || Unavailable::Unknown(path.chars().take(200).collect());
-        if path.len() > MAX_PATH_BYTES {
-            return Err(unknown());
-        }
-        let remembered = self.0.remembered.get(path).map(|listing| listing.clone());
-        let patience = match remembered {
-            Some(_) => PATIENCE_WITH_A_FALLBACK,
-            None => TRACKER_PATIENCE,
-        };
-        let Some(FromTracker::Found(found)) =
-            self.ask(patience, |request| Lookup { request, path: path.into() }.into()).await
-        else {
-            return remembered.ok_or(Unavailable::NoTracker);
-        };
-        let is_settling = matches!(*self.0.joined.borrow(), Session::Rejoined(since) if since.elapsed() < REPUBLISHING);
-        if let Some(listing) = remembered.filter(|_| found.entry.is_none() && is_settling) {
-            return Ok(listing);
-        }
-        self.0.remembered.remove(path);
-        let entry = found.entry.ok_or_else(unknown)?;
-        let listing = entry
-            .verify(self.0.tracker)
-            .filter(|listing| listing.path == path)
-            .ok_or(Unavailable::Forged)?;
-        if self.0.remembered.len() >= MAX_REMEMBERED {
-            self.0
-                .remembered
-                .retain(|_, other| other.head == listing.head && other.offset > listing.offset);
-        }
-        self.0.remembered.insert(path.into(), listing.clone());
-        Ok(listing.clone())
-    }
-
-    /// Up to `count` listings, in order of path.
-    pub(crate) async fn list(
-        &self,
-        after: String,
-        count: usize,
-    ) -> Result<Vec<CatalogueEntry>, Unavailable> {
-        let mut listings: Vec<CatalogueEntry> = Vec::new();
-        while listings.len() < count {
-            let after: String = listings
-                .last()
-                .map_or(&after, |last| &last.path)
-                .chars()
-                .take(MAX_PATH_BYTES)
-                .collect();
-            let Some(FromTracker::Listed(listed)) = self
-                .ask(TRACKER_PATIENCE, |request| List { request, after: after.clone() }.into())
-                .await
-            else {
-                return Err(Unavailable::NoTracker);
-            };
-            let is_last = listed.listings.len() < MAX_LISTINGS;
-            listings.extend(listed.listings.into_iter().filter(CatalogueEntry::is_valid));
-            if is_last {
-                break;
-            }
-        }
-        listings.truncate(count);
-        Ok(listings)
-    }
-
     /// The broadcasts after this name, with their audiences.
     pub(crate) async fn broadcasts(&self, after: &str) -> Result<Vec<(String, u32)>, Unavailable> {
         let after = || after.chars().take(MAX_PATH_BYTES).collect();
@@ -227,7 +161,7 @@ impl Handle {
             .ask(TRACKER_PATIENCE, |request| ListStreams { request, after: after() }.into())
             .await
         {
-            Some(FromTracker::Guide(guide)) => Ok(guide.broadcasts),
+            Some((FromTracker::Guide(guide), _)) => Ok(guide.broadcasts),
             _ => Err(Unavailable::NoTracker),
         }
     }
@@ -254,11 +188,7 @@ impl Handle {
         answer.await.ok()
     }
 
-    async fn ask(
-        &self,
-        patience: Duration,
-        question: impl Fn(u32) -> ToTracker,
-    ) -> Option<FromTracker> {
+    async fn ask(&self, patience: Duration, question: impl Fn(u32) -> ToTracker) -> Option<Answer> {
         let asking = async {
             loop {
                 self.joined().await;

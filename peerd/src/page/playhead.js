@@ -24,7 +24,8 @@ export function reportPlayhead(video, player, signal) {
     if (video.readyState === video.HAVE_NOTHING || video.ended) return;
     const speed = Math.min(16, Math.max(0.1, video.playbackRate));
     const body = JSON.stringify({ player, position: Math.max(0, video.currentTime), speed, state: state() });
-    const headers = { "Content-Type": "application/json" };
+    // No other site can send the second, so it vouches for this page behind a proxy.
+    const headers = { "Content-Type": "application/json", "X-Requested-With": "page" };
     // The clock runs on by itself if a report is lost.
     fetch("api/playhead", { method: "POST", headers, body, signal }).catch(() => {});
   }

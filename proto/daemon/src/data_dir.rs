@@ -25,7 +25,9 @@ pub enum DataError {
     #[error("cannot use {0} ({1}): fix that, or choose another folder with --data")]
     Io(PathBuf, io::Error),
     /// The identity file cannot be decoded.
-    #[error("cannot read the identity in {0} ({1}): restore it, or delete it to get a new one")]
+    #[error(
+        "cannot read the identity in {0} ({1}): restore it from a backup, or delete it to get a new one. For a tracker, that voids every ticket that it has issued"
+    )]
     Identity(PathBuf, DecodeError),
 }
 
@@ -57,7 +59,7 @@ impl DataDir {
             Err(TryLockError::WouldBlock) => return Err(DataError::InUse(path)),
             Err(TryLockError::Error(cause)) => return Err(unusable(cause)),
         }
-        let identity = load_or_create_identity(&path.join("identity"))?;
+        let identity = load_or_create_secret(&path.join("identity")).map(Identity::from_seed)?;
         Ok(Self { path, identity, _lock: lock })
     }
 
@@ -77,6 +79,18 @@ impl DataDir {
         self.identity.clone()
     }
 
+    /// A secret that is this folder's alone, even if its identity is shared.
+    pub(crate) fn instance_secret(&self) -> Result<[u8; 32], DataError> {
+        let path = self.path.join("instance");
+        match load_or_create_secret(&path) {
+            // Nothing but a quick reset of old connections is lost with it.
+            Err(DataError::Identity(..)) if fs::remove_file(&path).is_ok() => {
+                load_or_create_secret(&path)
+            }
+            secret => secret,
+        }
+    }
+
     /// Makes `identity` the daemon's key pair from now on.
     pub fn adopt(&mut self, identity: Identity) -> Result<(), DataError> {
         let path = self.path.join("identity");
@@ -87,7 +101,7 @@ impl DataDir {
     }
 }
 
-fn load_or_create_identity(path: &Path) -> Result<Identity, DataError> {
+fn load_or_create_secret(path: &Path) -> Result<[u8; 32], DataError> {
     let unusable = |cause| DataError::Io(path.to_owned(), cause);
     let mut stored = Vec::new();
     let read =
@@ -102,7 +116,17 @@ fn load_or_create_identity(path: &Path) -> Result<Identity, DataError> {
         }
         Err(cause) => return Err(unusable(cause)),
     };
-    Ok(Identity::from_seed(seed))
+    Ok(seed)
+}
+
+/// Creates a folder with the tag that tells backup programs to leave it out, as far as it can.
+#[doc(hidden)]
+pub fn tag_as_cache(folder: &Path) {
+    const TAG: &str = "Signature: 8a477f597d28d172789f06886806bc55\n# Tributary can make all that is here again. See https://bford.info/cachedir/\n";
+    let tag = folder.join("CACHEDIR.TAG");
+    if !fs::read(&tag).is_ok_and(|held| held == TAG.as_bytes()) {
+        fs::create_dir_all(folder).and_then(|()| fs::write(tag, TAG)).ok();
+    }
 }
 
 fn private() -> OpenOptions {

@@ -9,7 +9,11 @@ pub mod driver;
 pub mod goal_log;
 pub mod http;
 pub mod interfaces;
+#[doc(hidden)]
+pub mod io_errors;
 mod json_log;
+#[doc(hidden)]
+pub mod outbound;
 pub mod process;
 pub mod resources;
 pub mod settings;

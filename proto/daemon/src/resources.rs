@@ -44,9 +44,22 @@ impl DaemonResources {
         defaults: Defaults,
         shutdown: &Shutdown,
     ) -> anyhow::Result<Self> {
+        Self::take_instance(common, defaults, shutdown, false).await
+    }
+
+    /// The same for a daemon that may share its identity with others.
+    #[doc(hidden)]
+    pub async fn take_instance(
+        common: &CommonFlags,
+        defaults: Defaults,
+        shutdown: &Shutdown,
+        shares_identity: bool,
+    ) -> anyhow::Result<Self> {
         let data = DataDir::open(common.data.as_deref(), defaults.name)?;
-        let endpoint = Endpoint::bind(
+        let secret = shares_identity.then(|| data.instance_secret()).transpose()?;
+        let endpoint = Endpoint::bind_instance(
             &data.identity(),
+            secret.as_slice().as_flattened(),
             common.listen,
             defaults.udp_port,
             defaults.max_connections,

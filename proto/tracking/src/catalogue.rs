@@ -52,6 +52,10 @@ impl Catalogue {
         listings.take(MAX_LISTINGS).map(|record| record.listing.trusted().clone()).collect()
     }
 
+    pub(super) fn publishers(&self) -> impl Iterator<Item = PeerId> {
+        self.publishers.keys().copied()
+    }
+
     /// The highest media rate that was ever published.
     pub(super) fn highest_rate(&self) -> Rate {
         self.highest_rate

@@ -5,6 +5,7 @@
 mod catalogue;
 mod cluster;
 mod compat;
+mod gaps;
 mod location;
 mod membership;
 mod overview;
@@ -19,16 +20,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 
 use tributary_tuning::Tuning;
+use tributary_wire::catalogue::Gap;
 use tributary_wire::pricing::{NO_GOALS, NetworkLocation};
 use tributary_wire::push::LinkCapacities;
-use tributary_wire::tracker::{
-    Announce, Contact, Found, FromTracker, List, Listed, Lookup, Neighbours, ToTracker,
-};
+use tributary_wire::tracker::{Announce, Contact, FromTracker, Neighbours, ToTracker};
 use tributary_wire::{Hash, NodeKind, PeerCertificate, PeerId, Role, Signed, Time};
 
 pub use self::catalogue::Catalogue;
 pub use self::cluster::{BATCH_PERIOD, ClusterEvent, ClusterStatus, PunchRequester, TrackerId};
 use self::cluster::{Cluster, Op};
+use self::gaps::Completeness;
 #[doc(hidden)]
 pub use self::membership::{Membership, MembershipOutput, TicketVerdict};
 pub use self::prices::GoalsStatus;
@@ -50,6 +51,7 @@ pub struct Tracker {
     rng: fastrand::Rng,
     members: BTreeMap<PeerId, Member>,
     catalogue: Catalogue,
+    completeness: Completeness,
     swarms: Swarms,
     broadcasts: Broadcasts,
     /// The links whose capacities each portal declares.
@@ -78,6 +80,8 @@ struct Member {
     snapshot: u32,
     pool: Option<Hash>,
     has_indexed: bool,
+    /// What an origin has said that it has yet to publish.
+    gaps: Option<Vec<Gap>>,
 }
 
 impl Member {
@@ -88,7 +92,7 @@ impl Member {
         since: u64,
     ) -> Self {
         let (placements, snapshot, pool, has_indexed) = Default::default();
-        Self { contact, pass, placements, host, since, snapshot, pool, has_indexed }
+        Self { contact, pass, placements, host, since, snapshot, pool, has_indexed, gaps: None }
     }
 }
 
@@ -110,6 +114,7 @@ impl Tracker {
             broadcasts: Broadcasts::default(),
             link_capacities: BTreeMap::new(),
             cluster: None,
+            completeness: Completeness::default(),
             members,
             catalogue,
             swarms,
@@ -143,6 +148,7 @@ impl Tracker {
         self.remove(now, peer);
         self.swarms.join(peer, kind);
         self.catalogue.handle_joined(peer);
+        self.completeness.handle_joined(peer);
         self.members.insert(peer, member);
         if matches!(kind, NodeKind::Origin | NodeKind::Portal) {
             self.owners.insert(peer, kind);
@@ -172,6 +178,7 @@ impl Tracker {
         if let Some(member) = self.members.remove(&peer) {
             self.swarms.leave(peer);
             self.catalogue.handle_left(now, peer);
+            self.completeness.handle_left(now, &member);
             self.aggregator.forget(peer);
             self.owners.remove(&peer);
             self.tell_pool(member.pool);
@@ -232,14 +239,12 @@ impl Tracker {
             }
             ToTracker::Indexed(_) => {
                 member.has_indexed = true;
+                self.completeness.handle_indexed();
                 self.catalogue.drop_unconfirmed(from)
             }
-            ToTracker::Lookup(Lookup { request, path }) => {
-                self.send(from, Found { request, entry: self.catalogue.find(&path) })
-            }
-            ToTracker::List(List { request, after }) => {
-                self.send(from, Listed { request, listings: self.catalogue.list(&after) })
-            }
+            ToTracker::Gaps(gaps) => member.set_gaps(gaps.gaps),
+            ToTracker::Lookup(lookup) => self.handle_lookup(from, lookup),
+            ToTracker::List(list) => self.handle_list(from, list),
             ToTracker::Announce(announce) => self.handle_announce(from, &announce)?,
             ToTracker::Leave(leave) => self.swarms.leave_title(from, leave.title),
             ToTracker::Canvass(helper_announce) => {
@@ -323,7 +328,10 @@ impl Tracker {
 
 fn check_right(pass: &PeerCertificate, message: &ToTracker) -> Result<(), Violation> {
     match message {
-        ToTracker::Publish(_) | ToTracker::Withdraw(_) | ToTracker::Indexed(_)
+        ToTracker::Publish(_)
+        | ToTracker::Withdraw(_)
+        | ToTracker::Indexed(_)
+        | ToTracker::Gaps(_)
             if pass.role != Role::Publisher =>
         {
             Err(Violation("only a publisher's ticket may change the catalogue"))

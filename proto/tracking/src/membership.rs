@@ -38,6 +38,7 @@ pub enum TicketVerdict {
 
 /// Something for a tracker's driver to do or to know.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "nearly all are messages")]
 pub enum MembershipOutput {
     /// Send a message to a member, over [`Membership::link`] if it has one.
     Send(PeerId, FromTracker),

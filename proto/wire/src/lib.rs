@@ -2,6 +2,8 @@
 //! tickets and passes. There is no I/O here.
 
 mod bucket;
+#[doc(hidden)]
+pub mod catalogue;
 mod codec;
 mod compat;
 mod datagram;

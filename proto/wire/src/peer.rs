@@ -2,11 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::catalogue::OriginFound;
 use crate::codec::messages;
 pub use crate::compat::peer::*;
 use crate::live::{Heartbeat, Nack, ReceiverReport};
 use crate::pricing::IspId;
 use crate::push::{Progress, Route, SendOrder, SendProgress};
+use crate::tracker::Lookup;
 use crate::{ManifestPage, PeerCertificate, Price, Rate, Signed, TitleId, TitleInfo};
 
 messages! {
@@ -35,6 +37,8 @@ messages! {
         21 => Route(Route),
         22 => Tide(SendProgress),
         23 => Pour(SendOrder),
+        24 => Lookup(Lookup),
+        25 => Found(OriginFound),
     }
 }
 

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::catalogue::{CatalogueGaps, Unsettled};
 use crate::codec::messages;
 pub use crate::compat::tracker::*;
 use crate::live::{GroupAssignment, PublishStream, StreamStatus, Subscribe, Unsubscribe};
@@ -39,6 +40,7 @@ messages! {
         80 => Enlist(JoinPush),
         81 => Trunks(LinkCapacities),
         82 => Stock(Preload),
+        83 => Gaps(CatalogueGaps),
         96 => Whereabouts(HostCandidates),
         97 => Knock(PunchRequest),
         98 => Pool(Pool),
@@ -66,6 +68,7 @@ messages! {
         140 => Trunks(LinkCapacities),
         141 => Stock(Preload),
         142 => Stocking(PreloadAck),
+        143 => Unsettled(Unsettled),
         160 => Knocked(PunchNotify),
         161 => Detour(PeerCandidates),
         162 => Revoked(Revoked),
@@ -172,7 +175,7 @@ pub struct Lookup {
 pub struct Found {
     /// The look-up's number.
     pub request: u32,
-    /// `None` if the catalogue has no such path.
+    /// `None` if the origins have looked, and have no such path.
     pub entry: Option<SignedEntry>,
 }
 

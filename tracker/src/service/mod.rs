@@ -21,6 +21,7 @@ use tributary_wire::tracker::FromTracker;
 use tributary_wire::{Identity, PeerCertificate, PeerId, TokenBucket};
 
 use crate::cluster::RedisBus;
+use crate::origins::OriginsFile;
 use crate::stats::Stats;
 use crate::status::Registry;
 use crate::tickets::{Secrets, unix_seconds};
@@ -62,6 +63,7 @@ impl Service {
     pub(crate) async fn run(
         mut self,
         mut goal: watch::Receiver<Option<ViewerGoal>>,
+        mut origins: OriginsFile,
         shutdown: Shutdown,
     ) {
         let mut logs = ["origin load", "ISP cost", "viewers' rates"].map(GoalLog::new);
@@ -70,6 +72,7 @@ impl Service {
         let revocations = self.secrets.revocations().into_iter();
         let revoked = revocations.map(|(role, at)| self.revoked_at(role, at)).collect();
         self.membership.set_revoked(revoked);
+        self.membership.tracker.await_origins(self.clock.now(), origins.origins.clone());
         // Without a goal of its own, a tracker takes the others'.
         if goal.borrow().is_some() {
             goal.mark_changed();
@@ -105,12 +108,14 @@ impl Service {
                     .cluster
                     .send_replace(self.membership.tracker.cluster_status(self.clock.now()));
                 self.take_stats();
+                origins.save(self.membership.tracker.known_origins());
             }
             self.carry_out();
             self.registry.paths.store(self.membership.tracker.catalogue().paths() as u64, Relaxed);
             self.registry.swarms.store(self.membership.tracker.swarms() as u64, Relaxed);
             self.links.endpoint.flush();
         }
+        origins.save(self.membership.tracker.known_origins());
         self.links.endpoint.close_all();
     }
 

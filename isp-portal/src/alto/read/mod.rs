@@ -1,11 +1,12 @@
 //! Reads the network and cost maps that another ALTO server publishes. Each PID becomes an ISP,
-//! except one that holds a default route, which stands for the rest of the Internet.
+//! except one that holds only default routes, which stands for the rest of the Internet.
 
 mod document;
 
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use tributary_control::pricing::Goal;
 use tributary_daemon::text::FileError;
 
@@ -39,7 +40,7 @@ struct CostMap<'a> {
     #[serde(default)]
     meta: Meta,
     #[serde(borrow)]
-    cost_map: Members<'a, Members<'a, Option<f64>>>,
+    cost_map: Members<'a, Members<'a, Cost>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -65,6 +66,13 @@ struct VersionTag {
 struct CostType {
     cost_mode: Mode,
     cost_metric: String,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Cost {
+    Number(Option<f64>),
+    Other(IgnoredAny),
 }
 
 /// Zones by PID.
@@ -100,8 +108,9 @@ fn add_pids<'a>(
         if pids.contains_key(&*pid.0) {
             return Err(at_pid(format!("the PID {:.80?} is listed twice: merge the two", pid.0)));
         }
-        let is_default = ipv4.iter().chain(ipv6).any(|prefix| prefix.0.trim().ends_with("/0"));
-        let zone = match map.meta.names.get(&*pid.0) {
+        let (prefixes, name) = (|| ipv4.iter().chain(ipv6), map.meta.names.get(&*pid.0));
+        let is_default = prefixes().next().is_some() && prefixes().all(is_default_route);
+        let zone = match name {
             Some(name) => draft.add_isp(name),
             None if is_default => Ok(ELSEWHERE),
             // PIDs that differ only in letter case are distinct, and ISPs' names are not.
@@ -112,7 +121,9 @@ fn add_pids<'a>(
         };
         let zone = zone.map_err(at_pid)?;
         pids.insert(&pid.0, zone);
-        for prefix in ipv4.iter().chain(ipv6) {
+        for prefix in prefixes() {
+            // Every address must be in some PID, so a server may put the rest in any.
+            let zone = if name.is_none() && is_default_route(prefix) { ELSEWHERE } else { zone };
             draft
                 .add_prefix(zone, &prefix.0)
                 .map_err(|cause| document.error(Some(prefix), cause))?;
@@ -122,6 +133,10 @@ fn add_pids<'a>(
         return Err(document.error(None, "the network map has no PID: check its source"));
     }
     Ok(pids)
+}
+
+fn is_default_route(prefix: &Word) -> bool {
+    prefix.0.trim().ends_with("/0")
 }
 
 fn read_costs(
@@ -143,18 +158,28 @@ fn read_costs(
         return Err(document.error(None, cause));
     }
     let zone = |pid: &Word| {
-        pids.get(&*pid.0).copied().ok_or_else(|| {
-            let cause = format!("the network map has no PID {:.80?}: get the two together", pid.0);
-            document.error(Some(pid), cause)
-        })
+        let unknown = || format!("the network map has no PID {:.80?}: get the two together", pid.0);
+        pids.get(&*pid.0).copied().ok_or_else(unknown)
     };
     let (mut costs, mut least_inside) = (Costs::new(), None);
+    let (mut sound, mut odd, mut first_fault) = (0, 0, None);
     for (source, row) in &cost_map.0 {
-        let from = zone(source)?;
         for (destination, cost) in &row.0 {
-            let (to, Some(cost)) = (zone(destination)?, *cost) else { continue };
-            let cost =
-                check_cost(cost).map_err(|cause| document.error(Some(destination), cause))?;
+            let cost = match *cost {
+                Cost::Number(None) => continue,
+                Cost::Number(Some(cost)) => check_cost(cost),
+                Cost::Other(_) => Err("a cost is not a number: check its source".into()),
+            };
+            let (from, to, cost) =
+                match cost.and_then(|cost| Ok((zone(source)?, zone(destination)?, cost))) {
+                    Ok(entry) => entry,
+                    Err(cause) => {
+                        first_fault.get_or_insert_with(|| document.error(Some(destination), cause));
+                        odd += 1;
+                        continue;
+                    }
+                };
+            sound += 1;
             if from == to && to != ELSEWHERE {
                 least_inside = Some(cost.min(least_inside.unwrap_or(cost)));
             } else {
@@ -163,6 +188,13 @@ fn read_costs(
                 *entry = entry.max(cost);
             }
         }
+    }
+    match first_fault {
+        Some(fault) if sound == 0 => return Err(fault),
+        Some(fault) => {
+            tracing::warn!("taking {odd} odd costs to be the highest. The first is at {fault}")
+        }
+        None => {}
     }
     if meta.cost_type.is_some_and(|it| it.cost_mode == Mode::Ordinal) {
         space_evenly(&mut costs, least_inside);

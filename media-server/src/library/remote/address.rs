@@ -2,9 +2,8 @@
 
 use std::fmt;
 
-use data_encoding::BASE64;
 use object_store::path::Path;
-use percent_encoding::percent_decode_str;
+use tributary_daemon::outbound::Login;
 use ureq::http::Uri;
 
 #[derive(Debug, Default, clap::Args)]
@@ -51,7 +50,7 @@ pub(super) struct Site {
     pub(super) origin: String,
     /// With its question mark, or empty. It goes with every request, as a signed URL's must.
     pub(super) query: String,
-    pub(super) authorization: Option<String>,
+    pub(super) login: Option<Login>,
 }
 
 impl Address {
@@ -77,10 +76,8 @@ impl Address {
         if !is_web_url(&format!("{origin}/{query}")) {
             return Err(FORMS);
         }
-        let mut login: Vec<u8> = percent_decode_str(user).collect();
-        login.extend((!user.contains(':')).then_some(b':'));
-        let authorization = (!user.is_empty()).then(|| format!("Basic {}", BASE64.encode(&login)));
-        let service = Service::Web(Site { origin, query: query.into(), authorization });
+        let login = Login::from_userinfo(user).map(Login::eager);
+        let service = Service::Web(Site { origin, query: query.into(), login });
         Ok(Self { service, prefix: Path::from_url_path(path).or(Err(ODD_PATH))? })
     }
 }

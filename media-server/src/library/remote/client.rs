@@ -2,7 +2,6 @@
 
 use std::error::Error;
 use std::io::{self, ErrorKind, Read};
-use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
@@ -16,16 +15,17 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
     HttpResponseBody, HttpService,
 };
+use tributary_daemon::io_errors::is_passing;
+use tributary_daemon::outbound::{self, AnsweredBy, Login, SendError};
+use ureq::BodyReader;
 use ureq::http::{Method, Request, Response, StatusCode, Uri, header};
-use ureq::tls::{RootCerts, TlsConfig};
-use ureq::{Agent, BodyReader, Proxy};
+use url::Url;
 
 use super::keys::drop_odd_keys;
-use super::{READS_AT_ONCE, RETRIES};
-use crate::library::source::is_outage;
+use super::object_response::{ForObject, asked_range, fit_get, fit_head};
+use super::retry_after::Pauses;
+use super::{RETRIES, lock};
 
-/// For a connection, and then for a response's head.
-const PATIENCE: Duration = Duration::from_secs(10);
 /// For the body of a listing.
 const DOCUMENT_PATIENCE: Duration = Duration::from_secs(60);
 /// An object's bytes get this long, and a second more for each megabit.
@@ -35,11 +35,22 @@ const SLOWEST_BYTES_A_SECOND: u64 = 125_000;
 const MAX_DOCUMENT_BYTES: u64 = 64 << 20;
 const CHUNK_BYTES: u64 = 256 << 10;
 
-/// Marks a request whose answer is this many bytes of an object, which may be any number.
+/// Marks a request that has failed before, and is not worth a second try.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct ForObject(pub(super) u64);
+pub(super) struct SingleTry;
 
-/// An answer that asking again would not change.
+/// A failure that `object_store` is not to try again, and what it is to the library.
+#[derive(Debug, thiserror::Error)]
+#[error("{1}")]
+pub(super) struct Fault(pub(super) ErrorKind, pub(super) &'static str);
+
+impl From<Fault> for HttpError {
+    fn from(fault: Fault) -> Self {
+        Self::new(HttpErrorKind::Unknown, fault)
+    }
+}
+
+/// An answer that is not to be asked for again at once.
 #[derive(Debug, thiserror::Error)]
 #[error("the server answers {status}{}", code.as_ref().map(|it| format!(", {it}")).unwrap_or_default())]
 struct Refusal {
@@ -50,45 +61,24 @@ struct Refusal {
 
 #[derive(Debug, Clone)]
 pub(super) struct Client {
-    direct: Agent,
-    proxied: Agent,
-    authorization: Option<String>,
+    outbound: outbound::Client,
+    pauses: Arc<Mutex<Pauses>>,
 }
 
 impl Client {
-    /// `redirects` lets the server send it elsewhere, but never from HTTPS to HTTP.
-    pub(super) fn new(https_only: bool, redirects: bool, authorization: Option<String>) -> Self {
-        let agent = |proxy| {
-            #[allow(deprecated, reason = "ring is what the transport uses")]
-            let provider = rustls::crypto::ring::default_provider();
-            let tls = TlsConfig::builder()
-                .root_certs(RootCerts::PlatformVerifier)
-                .unversioned_rustls_crypto_provider(Arc::new(provider));
-            Agent::config_builder()
-                .tls_config(tls.build())
-                .proxy(proxy)
-                .https_only(https_only)
-                .max_redirects(if redirects { 5 } else { 0 })
-                .http_status_as_error(false)
-                .allow_non_standard_methods(true)
-                .max_idle_connections(READS_AT_ONCE)
-                .max_idle_connections_per_host(READS_AT_ONCE)
-                .user_agent(concat!("tributary/", env!("CARGO_PKG_VERSION")))
-                .timeout_resolve(Some(PATIENCE))
-                .timeout_connect(Some(PATIENCE))
-                .timeout_recv_response(Some(PATIENCE))
-                .build()
-                .into()
-        };
-        Self { direct: agent(None), proxied: agent(Proxy::try_from_env()), authorization }
+    pub(super) fn new(follows_redirects: bool, login: Option<Login>) -> Self {
+        let mut outbound = outbound::Client::default();
+        (outbound.follows_redirects, outbound.login) = (follows_redirects, login);
+        Self { outbound, pauses: Arc::default() }
     }
 
-    /// Fetches a page that is no object, with as many tries as `object_store` would make.
-    pub(super) fn page(&self, url: &str) -> io::Result<Bytes> {
+    /// Fetches a page that is no object, with as many tries as `object_store` would make. Returns
+    /// it with the URL that it came from in the end.
+    pub(super) fn page(&self, url: &str) -> io::Result<(Bytes, Option<Url>)> {
         let (began, mut pause) = (Instant::now(), RETRIES.backoff.init_backoff);
         for _ in 0..RETRIES.max_retries {
             match self.page_once(url) {
-                Err(cause) if is_outage(&cause) && began.elapsed() < RETRIES.retry_timeout => {}
+                Err(cause) if is_passing(&cause) && began.elapsed() < RETRIES.retry_timeout => {}
                 outcome => return outcome,
             }
             thread::sleep(pause);
@@ -97,50 +87,62 @@ impl Client {
         self.page_once(url)
     }
 
-    fn page_once(&self, url: &str) -> io::Result<Bytes> {
-        let request = Request::get(url).body(Bytes::new().into()).map_err(io::Error::other)?;
-        let response = self.send(request).map_err(|cause| explain(&cause))?;
-        if !response.status().is_success() {
-            let cause = format!("the server answers {}", response.status());
-            return Err(io::Error::new(ErrorKind::NetworkDown, cause));
-        }
-        document(response.into_body()).map_err(|cause| explain(&cause))
+    fn page_once(&self, url: &str) -> io::Result<(Bytes, Option<Url>)> {
+        let request = Request::get(url)
+            .extension(SingleTry)
+            .body(Bytes::new().into())
+            .map_err(io::Error::other)?;
+        let (mut head, body) = self.send(request).map_err(|cause| explain(&cause))?.into_parts();
+        let answered_by = head.extensions.remove().map(|AnsweredBy(url)| url);
+        Ok((document(body).map_err(|cause| explain(&cause))?, answered_by))
     }
 
     fn send(&self, request: HttpRequest) -> Result<Response<ureq::Body>, HttpError> {
         let (mut head, body) = request.into_parts();
-        let has_range = head.headers.contains_key(header::RANGE);
-        if let Some(Ok(value)) = self.authorization.as_ref().map(|value| value.parse()) {
-            head.headers.insert(header::AUTHORIZATION, value);
-        }
         if head.method == "PROPFIND" {
             head.uri = as_folder(&head.uri).unwrap_or(head.uri);
         }
-        let agent = if is_local(&head.uri) { &self.direct } else { &self.proxied };
-        let patience =
-            Some(head.extensions.get().map_or(DOCUMENT_PATIENCE, |&ForObject(bytes)| {
-                OBJECT_PATIENCE + Duration::from_secs(bytes.min(1 << 44) / SLOWEST_BYTES_A_SECOND)
-            }));
-        let sent = if matches!(head.method, Method::PUT | Method::POST) {
-            let request = Request::from_parts(head, body.as_bytes().map_or(&[][..], |it| &it[..]));
-            agent.run(agent.configure_request(request).timeout_recv_body(patience).build())
-        } else {
-            let request = Request::from_parts(head, ());
-            agent.run(agent.configure_request(request).timeout_recv_body(patience).build())
-        };
-        let response = sent.map_err(failure)?;
+        let (path, range) = (head.uri.path().to_owned(), asked_range(&head.headers));
+        let pause = lock(&self.pauses).left(Instant::now(), &path);
+        if pause > RETRIES.retry_timeout {
+            return Err(Fault(ErrorKind::NetworkDown, "the server has asked for a pause").into());
+        }
+        thread::sleep(pause);
+        let patience = head.extensions.get().map_or(DOCUMENT_PATIENCE, |object: &ForObject| {
+            let bytes = range.as_ref().map_or(object.bytes, |it| it.end - it.start);
+            OBJECT_PATIENCE + Duration::from_secs(bytes.min(1 << 44) / SLOWEST_BYTES_A_SECOND)
+        });
+        // Some servers compress on the fly for a client that does not say.
+        head.headers.insert(header::ACCEPT_ENCODING, header::HeaderValue::from_static("identity"));
+        let may_retry = head.extensions.get::<SingleTry>().is_none();
+        let has_body = matches!(head.method, Method::PUT | Method::POST);
+        let body = has_body.then(|| body.as_bytes().map_or(&[][..], |it| &it[..]));
+        let response =
+            self.outbound.send(Request::from_parts(head, body), patience).map_err(|cause| {
+                match cause {
+                    SendError::Lasting(words) => Fault(ErrorKind::InvalidInput, words).into(),
+                    SendError::Transport(cause) => failure(cause),
+                }
+            })?;
         let status = response.status();
-        let is_lasting = match status.as_u16() {
-            200 => has_range,
-            408 | 429 | 500 => false,
-            300..=501 => true,
-            _ => false,
-        };
-        if !is_lasting {
+        lock(&self.pauses).note(Instant::now(), &path, status, response.headers());
+        let is_usable = status.is_success() && (status != StatusCode::OK || range.is_none());
+        if is_usable || may_retry && kind_of(status) == ErrorKind::NetworkDown {
             return Ok(response);
         }
         let code = (status != StatusCode::OK).then(|| fault_code(response.into_body())).flatten();
         Err(HttpError::new(HttpErrorKind::Unknown, Refusal { status, code }))
+    }
+}
+
+fn kind_of(status: StatusCode) -> ErrorKind {
+    match status.as_u16() {
+        200 => ErrorKind::Unsupported,
+        401 | 403 => ErrorKind::PermissionDenied,
+        404 | 410 => ErrorKind::NotFound,
+        416 => ErrorKind::Interrupted,
+        408 | 429 | 500 | 502.. => ErrorKind::NetworkDown,
+        _ => ErrorKind::InvalidInput,
     }
 }
 
@@ -153,12 +155,20 @@ impl HttpConnector for Client {
 #[async_trait::async_trait]
 impl HttpService for Client {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let is_object = request.extensions().get::<ForObject>().is_some();
+        let (object, range) =
+            (request.extensions().get::<ForObject>().copied(), asked_range(request.headers()));
+        let is_head = request.method() == Method::HEAD;
         let is_s3_listing = request.uri().query().is_some_and(|it| it.contains("list-type=2"));
-        let (head, body) = self.send(request)?.into_parts();
+        let (mut head, body) = self.send(request)?.into_parts();
         let body = match head.status.is_success() {
             false => Bytes::new().into(),
-            true if is_object => HttpResponseBody::new(Streamed(Mutex::new(body.into_reader()))),
+            true if is_head => fit_head(&mut head).map(|()| Bytes::new().into())?,
+            true if let Some(object) = object => {
+                let (wanted, mut reader) = (fit_get(object, range, &mut head)?, body.into_reader());
+                io::copy(&mut (&mut reader).take(wanted.start), &mut io::sink())
+                    .map_err(cut_short)?;
+                HttpResponseBody::new(Streamed(Mutex::new(reader.take(wanted.end - wanted.start))))
+            }
             true if is_s3_listing => {
                 drop_odd_keys(&String::from_utf8_lossy(&document(body)?)).into()
             }
@@ -169,7 +179,7 @@ impl HttpService for Client {
 }
 
 /// The mutex is only there because a body must be `Sync`.
-struct Streamed(Mutex<BodyReader<'static>>);
+struct Streamed(Mutex<io::Take<BodyReader<'static>>>);
 
 impl http_body::Body for Streamed {
     type Data = Bytes;
@@ -182,11 +192,19 @@ impl http_body::Body for Streamed {
         let reader = self.get_mut().0.get_mut().unwrap_or_else(PoisonError::into_inner);
         let mut chunk = Vec::with_capacity(CHUNK_BYTES as usize);
         Poll::Ready(match reader.take(CHUNK_BYTES).read_to_end(&mut chunk) {
-            Ok(0) => None,
+            Ok(0) => {
+                // The connection is used again only once its body has been seen to end.
+                reader.get_mut().read_exact(&mut [0]).ok();
+                None
+            }
             Ok(_) => Some(Ok(Frame::data(chunk.into()))),
-            Err(cause) => Some(Err(HttpError::new(HttpErrorKind::Interrupted, cause))),
+            Err(cause) => Some(Err(cut_short(cause))),
         })
     }
+}
+
+fn cut_short(cause: io::Error) -> HttpError {
+    HttpError::new(HttpErrorKind::Interrupted, cause)
 }
 
 fn document(body: ureq::Body) -> Result<Bytes, HttpError> {
@@ -217,13 +235,10 @@ fn failure(cause: ureq::Error) -> HttpError {
 pub(super) fn explain(failure: &(dyn Error + 'static)) -> io::Error {
     let root =
         std::iter::successors(Some(failure), |&cause| cause.source()).last().unwrap_or(failure);
-    let kind = match root.downcast_ref::<Refusal>().map(|refusal| refusal.status.as_u16()) {
-        Some(200) => ErrorKind::Unsupported,
-        Some(401 | 403) => ErrorKind::PermissionDenied,
-        Some(404 | 410) => ErrorKind::NotFound,
-        Some(_) => ErrorKind::InvalidInput,
-        None => ErrorKind::NetworkDown,
-    };
+    let refused = root.downcast_ref().map(|refusal: &Refusal| kind_of(refusal.status));
+    let kind = refused
+        .or(root.downcast_ref().map(|fault: &Fault| fault.0))
+        .unwrap_or(ErrorKind::NetworkDown);
     let words: String = root.to_string().chars().filter(|c| !c.is_control()).take(300).collect();
     io::Error::new(kind, words)
 }
@@ -233,14 +248,4 @@ fn as_folder(url: &Uri) -> Option<Uri> {
     let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
     let path = url.path().trim_end_matches('/');
     format!("{}://{}{path}/{query}", url.scheme()?, url.authority()?).parse().ok()
-}
-
-/// Whether a proxy would take the URL's host for its own.
-fn is_local(url: &Uri) -> bool {
-    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-    match host.parse() {
-        Ok(IpAddr::V4(ip)) => ip.is_loopback() || ip.is_link_local(),
-        Ok(IpAddr::V6(ip)) => ip.is_loopback(),
-        Err(_) => host == "localhost",
-    }
 }

@@ -2,6 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
+use url::Url;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Entry {
@@ -19,8 +20,8 @@ struct JsonEntry {
     size: Option<u64>,
 }
 
-/// What lies directly in the folder whose page this is. `folder` has no slash at either end.
-pub(super) fn entries(page: &str, folder: &str) -> Vec<Entry> {
+/// What lies directly in the folder whose page this is. It has two URLs if it was redirected.
+pub(super) fn entries(page: &str, folder: &[Url]) -> Vec<Entry> {
     let mut entries: Vec<_> = match serde_json::from_str::<Vec<JsonEntry>>(page) {
         Ok(listed) => {
             let entry = |it: JsonEntry| Entry {
@@ -30,7 +31,9 @@ pub(super) fn entries(page: &str, folder: &str) -> Vec<Entry> {
             };
             listed.into_iter().map(entry).collect()
         }
-        Err(_) => links(page).filter_map(|link| child(link, folder)).collect(),
+        Err(_) => {
+            links(page).filter_map(|link| folder.iter().find_map(|url| child(link, url))).collect()
+        }
     };
     entries.retain(|it| !matches!(&*it.name, "" | "." | "..") && !it.name.contains('/'));
     entries.sort();
@@ -51,17 +54,19 @@ fn links(page: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-fn child(link: &str, folder: &str) -> Option<Entry> {
+fn child(link: &str, folder: &Url) -> Option<Entry> {
     let link = link.replace("&#39;", "'").replace("&#x27;", "'").replace("&amp;", "&");
-    let link = link.split(['?', '#']).next()?;
-    let has_scheme =
-        link.split('/').next()?.contains(':') && link.contains("//") || link.starts_with("mailto:");
-    let link = percent_decode_str(link).decode_utf8().ok().filter(|_| !has_scheme)?;
-    let relative = match link.strip_prefix('/') {
-        Some(path) if folder.is_empty() => path,
-        Some(path) => path.strip_prefix(folder)?.strip_prefix('/')?,
-        None => link.strip_prefix("./").unwrap_or(&link),
-    };
+    // Some servers leave a colon in a name as it is.
+    let is_name = link.contains(':')
+        && !link.contains("//")
+        && !link.starts_with(['/', '?', '#'])
+        && !["mailto:", "javascript:"].iter().any(|it| link.starts_with(it));
+    let target = folder.join(&if is_name { format!("./{link}") } else { link }).ok()?;
+    // Behind a proxy, a server may not know the scheme and port by which it is reached.
+    let [path, above] =
+        [&target, folder].map(|url| percent_decode_str(url.path()).decode_utf8().ok());
+    let (path, above) = path.zip(above).filter(|_| target.host() == folder.host())?;
+    let relative = path.strip_prefix(above.trim_end_matches('/'))?.strip_prefix('/')?;
     let name = relative.strip_suffix('/');
     Some(Entry { name: name.unwrap_or(relative).into(), is_folder: name.is_some(), version: None })
 }
@@ -75,12 +80,22 @@ mod tests {
         let page = r##"<link href="style.css"><a href="../">..</a> <a href="?C=N;O=D">Name</a>
             <a href="a%20%26%20b.mp4">a &amp; b..</a> <A class=x HREF='./é&amp;.ts'>
             <a href=/films/old/> <a href="/other/x"> <a href="https://a.example/x"> <a href="#top">
+            <a href="https://B.example/films/full.mp4"> <a href="//b.example/films/short/"> <a href="a:b">
             <a href="%2e%2e/"> <a href="x%2Fy"> <a href="old/deeper.mp4"> <a href="old/"> <a href="##;
-        let found: Vec<_> =
-            entries(page, "films").into_iter().map(|it| (it.name, it.is_folder)).collect();
+        let found: Vec<_> = entries(page, &["http://b.example/films/?key".parse().unwrap()])
+            .into_iter()
+            .map(|it| (it.name, it.is_folder))
+            .collect();
         assert_eq!(
             found,
-            [("a & b.mp4".into(), false), ("old".into(), true), ("é&.ts".into(), false)]
+            [
+                ("a & b.mp4".into(), false),
+                ("a:b".into(), false),
+                ("full.mp4".into(), false),
+                ("old".into(), true),
+                ("short".into(), true),
+                ("é&.ts".into(), false)
+            ]
         );
     }
 }

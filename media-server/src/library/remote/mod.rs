@@ -3,28 +3,34 @@
 mod address;
 mod client;
 mod index_page;
+mod inspection;
 mod keys;
 mod listing;
+mod object_response;
 mod reading;
+mod retry_after;
 mod spool;
+mod versions;
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use object_store::aws::{AmazonS3Builder, AwsCredential};
 use object_store::http::HttpBuilder;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider};
+use tributary_daemon::io_errors::is_passing;
 
 pub(crate) use self::address::{Address, S3Flags};
 use self::address::{Credentials, Service, is_plain_name, is_web_url};
 use self::client::{Client, explain};
 pub(super) use self::reading::ReadAhead;
 use self::spool::Spool;
+use self::versions::Versions;
 use super::LibraryError;
-use super::source::is_outage;
 
 /// Blocks that are fetched at once. At 50 ms each, that is over 2 Gbit/s.
 pub(crate) const READS_AT_ONCE: usize = 64;
@@ -44,6 +50,9 @@ pub(super) struct Remote {
     store: Box<dyn ObjectStore>,
     client: Client,
     spool: Spool,
+    versions: Versions,
+    /// The files that the last listing could not ask about.
+    unread: Mutex<BTreeSet<String>>,
     has_no_webdav: AtomicBool,
 }
 
@@ -57,9 +66,18 @@ impl Remote {
         let fail = |cause: String| LibraryError::Remote(address.to_string(), cause);
         let (store, client) = connect(&address.service, flags).map_err(fail)?;
         let (spool, has_no_webdav) = (Spool::new(data.into()), AtomicBool::new(false));
-        let remote = Self { address: address.clone(), store, client, spool, has_no_webdav };
+        let (versions, unread) = Default::default();
+        let remote = Self {
+            address: address.clone(),
+            store,
+            client,
+            spool,
+            versions,
+            unread,
+            has_no_webdav,
+        };
         match remote.try_listing() {
-            Err(cause) if !is_outage(&cause) => {
+            Err(cause) if !is_passing(&cause) => {
                 Err(fail(format!("{cause}: {}", remedy(&address.service, cause.kind()))))
             }
             _ => Ok(remote),
@@ -71,14 +89,13 @@ fn connect(service: &Service, flags: &S3Flags) -> Result<(Box<dyn ObjectStore>, 
     let unbuilt = |cause: object_store::Error| explain(&cause).to_string();
     match service {
         Service::S3 { bucket } => {
-            let client = Client::new(false, false, None);
+            let client = Client::new(false, None);
             let builder = s3(flags)?.with_bucket_name(bucket).with_retry(RETRIES);
             let store = builder.with_http_connector(client.clone()).build().map_err(unbuilt)?;
             Ok((Box::new(store), client))
         }
         Service::Web(site) => {
-            let client =
-                Client::new(site.origin.starts_with("https"), true, site.authorization.clone());
+            let client = Client::new(true, site.login.clone());
             let builder = HttpBuilder::new().with_url(format!("{}/{}", site.origin, site.query));
             let store = builder.with_retry(RETRIES).with_http_connector(client.clone()).build();
             Ok((Box::new(store.map_err(unbuilt)?), client))
@@ -157,4 +174,8 @@ fn remedy(service: &Service, kind: ErrorKind) -> &'static str {
 fn wait<T>(request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     runtime.block_on(request).map_err(|cause| explain(&cause))
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,23 +1,24 @@
-//! Whole copies of objects whose server ignores ranges. They are files without names in the data
-//! folder, so none outlives the process.
+//! Whole copies of objects that are compressed, or whose server ignores ranges. They are files
+//! without names in the data folder, so none outlives the process.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::sync::{Arc, Mutex, Once};
 
+use super::lock;
 use super::reading::Object;
 use crate::library::root::FileVersion;
 
 /// A larger object is kept alone.
-const MAX_BYTES: u64 = 8 << 30;
+pub(super) const MAX_BYTES: u64 = 8 << 30;
 /// Each takes a descriptor.
-const MAX_COPIES: usize = 256;
+const MAX_COPIES: usize = 64;
 
 /// Empty until its first reader has fetched it, while the others wait.
-type Slot = Arc<Mutex<Option<(File, FileVersion)>>>;
+type Slot = Arc<Mutex<Option<File>>>;
 
 pub(super) struct Spool {
     folder: PathBuf,
@@ -35,13 +36,7 @@ impl Spool {
         lock(&self.slots).iter().any(|it| (it.0.as_str(), it.1) == object)
     }
 
-    /// Reads from an object's copy, which `fill` makes if there is none, and gives its version.
-    pub(super) fn read(
-        &self,
-        object: Object,
-        range: Range<u64>,
-        fill: impl FnOnce(&mut File) -> io::Result<FileVersion>,
-    ) -> io::Result<(Vec<u8>, FileVersion)> {
+    pub(super) fn warn_of_ranges(&self) {
         self.warning.call_once(|| {
             tracing::warn!(
                 "the library's server ignores ranges, so whole files are copied into {} to be \
@@ -49,20 +44,35 @@ impl Spool {
                 self.folder.display()
             );
         });
+    }
+
+    /// A file for a copy of this size, if that leaves at least as much of the disk free.
+    pub(super) fn scratch_file(&self, bytes: u64) -> Option<File> {
+        #[cfg(unix)]
+        rustix::fs::statvfs(&self.folder)
+            .ok()
+            .filter(|it| it.f_bavail.saturating_mul(it.f_frsize) / 2 > bytes)?;
+        tempfile::tempfile_in(&self.folder).ok()
+    }
+
+    /// Reads from an object's copy, which `fill` makes if there is none.
+    pub(super) fn read(
+        &self,
+        object: Object,
+        range: Range<u64>,
+        fill: impl FnOnce(&mut File) -> io::Result<()>,
+    ) -> io::Result<Vec<u8>> {
         let slot = self.slot(object);
         let mut slot = lock(&slot);
-        let (file, version) = match &mut *slot {
+        let file = match &mut *slot {
             Some(copy) => copy,
             None => {
                 let mut file = tempfile::tempfile_in(&self.folder)?;
-                let version = fill(&mut file)?;
-                slot.insert((file, version))
+                fill(&mut file)?;
+                slot.insert(file)
             }
         };
-        let mut bytes = vec![0; range.end.saturating_sub(range.start) as usize];
-        file.seek(SeekFrom::Start(range.start))?;
-        file.read_exact(&mut bytes)?;
-        Ok((bytes, *version))
+        read_range(file, range)
     }
 
     fn slot(&self, (path, stamp): Object) -> Slot {
@@ -80,8 +90,10 @@ impl Spool {
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+pub(super) fn read_range(file: &mut File, range: Range<u64>) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; range.end.saturating_sub(range.start) as usize];
+    file.seek(SeekFrom::Start(range.start))?;
+    file.read_exact(&mut bytes).map(|()| bytes)
 }
 
 #[cfg(test)]
@@ -100,9 +112,9 @@ mod tests {
             let stamp = FileVersion::remote(MAX_BYTES / 2, 0, tag);
             let fill = |file: &mut File| {
                 made += path;
-                write!(file, "{path}{tag}").map(|()| stamp)
+                write!(file, "{path}{tag}")
             };
-            assert_eq!(spool.read((path, stamp), 1..2, fill).unwrap().0, tag.as_bytes());
+            assert_eq!(spool.read((path, stamp), 1..2, fill).unwrap(), tag.as_bytes());
         }
         assert_eq!(made, "abcbb");
     }

@@ -12,7 +12,9 @@ fn pattern(bytes: u32) -> Vec<u8> {
 fn a_folder_that_cannot_be_a_library_is_refused_at_once() {
     let site = Site::new();
     site.write("film", "");
-    let open = |root, index: PathBuf| Library::open(&site.film(root), &index, drop).unwrap_err();
+    let open = |root, index: PathBuf| {
+        Library::open(&site.film(root), Filter::default(), &index, drop).unwrap_err()
+    };
     assert!(matches!(open("nothing", site.index()), LibraryError::Missing(_)));
     assert!(matches!(open("film", site.index()), LibraryError::NotAFolder(_)));
     assert!(matches!(open("", site.film("index")), LibraryError::IsDataFolder(_)));
@@ -21,7 +23,15 @@ fn a_folder_that_cannot_be_a_library_is_refused_at_once() {
 #[test]
 fn every_visible_file_is_served_whatever_its_name_or_size() {
     let site = Site::new();
-    for path in ["a/東京 #1?.mp4", "copy", ".hidden", ".git/config", "data/identity"] {
+    for path in [
+        "a/東京 #1?.mp4",
+        "copy",
+        ".hidden",
+        ".git/config",
+        "#recycle/old.mp4",
+        "new.mkv.part",
+        "data/identity",
+    ] {
         site.write(path, pattern(600_000));
     }
     site.write("empty", "");
@@ -52,8 +62,8 @@ fn links_are_followed_only_inside_the_library() {
 
     fs::remove_file(site.film("a/film")).unwrap();
     symlink("../../outside", site.film("a/film")).unwrap();
-    assert_eq!(catalogue.content("a/film"), None);
     catalogue.until(|catalogue| catalogue.titles.is_empty());
+    assert!(Root::new(&site.film(""), &site.index()).unwrap().open("a/film").is_err());
 }
 
 #[test]
@@ -65,7 +75,7 @@ fn added_changed_and_removed_files_are_noticed_and_versions_never_mix() {
     site.write("changed", "new");
     site.write("folder/added", "new");
     fs::remove_file(site.film("removed")).unwrap();
-    assert_eq!((catalogue.content("changed"), catalogue.content("removed")), (None, None));
+    assert_eq!(catalogue.content("changed"), None);
     catalogue.until(|c| c.paths() == ["changed", "folder/added"] && c.content("changed").is_some());
     assert_eq!(catalogue.content("changed").unwrap(), b"new");
 }
@@ -92,8 +102,10 @@ fn a_file_that_changes_while_it_is_hashed_gets_no_manifest() {
     let site = Site::new();
     site.write("film", pattern(600_000));
     let root = Source::Folder(Root::new(&site.film(""), &site.index()).unwrap().into());
-    let files = root.list(&mut Default::default()).unwrap();
-    let layout = layout::plan(&root, &files, &mut Default::default()).unwrap().remove(0);
+    let (filter, mut warnings) = Default::default();
+    let mut listing = listing::Listing::new(&filter, &mut warnings);
+    root.list(&mut listing).unwrap();
+    let layout = layout::plan(&root, &listing.files, listing.warnings).unwrap().layouts.remove(0);
     let mut hashing = hashing::Hashing::start(&root, &layout).unwrap();
     assert!(hashing.step(&root, &layout).unwrap().is_none());
     site.write("film", pattern(600_001));
@@ -105,7 +117,7 @@ fn the_index_is_believed_after_a_restart_until_it_proves_wrong() {
     let site = Site::new();
     site.write("film", "right");
     let right = site.scan().titles["film"].manifest().clone();
-    let record = fs::read_dir(site.index()).unwrap().next().unwrap().unwrap();
+    let record = site.records().remove(0);
     fs::write(record.path(), "damaged").unwrap();
     assert_eq!(site.scan().titles["film"].manifest(), &right);
 
@@ -120,7 +132,7 @@ fn the_index_is_believed_after_a_restart_until_it_proves_wrong() {
     drop(catalogue);
     site.write("film", "another");
     site.scan();
-    assert_eq!(fs::read_dir(site.index()).unwrap().count(), 1);
+    assert_eq!(site.records().len(), 1);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The library as the media server sees it, on real folders.
 
+mod changes;
 mod folder;
 mod real_media;
 
@@ -31,6 +32,11 @@ impl Site {
         self.0.path().join("data/index")
     }
 
+    fn records(&self) -> Vec<fs::DirEntry> {
+        let entries = fs::read_dir(self.index()).unwrap().flatten();
+        entries.filter(|entry| entry.file_name() != "CACHEDIR.TAG").collect()
+    }
+
     fn write(&self, path: &str, content: impl AsRef<[u8]>) {
         fs::create_dir_all(self.film(path).parent().unwrap()).unwrap();
         fs::write(self.film(path), content).unwrap();
@@ -41,20 +47,31 @@ impl Site {
     }
 }
 
-/// Follows a library's changes, and checks that no path ever has two titles.
+/// Follows a library's changes.
 struct Catalogue {
     titles: BTreeMap<String, Arc<Title>>,
     changes: Receiver<Change>,
     scanned: bool,
+    gaps: Vec<Gap>,
+    /// Every path that has been withdrawn.
+    withdrawn: Vec<String>,
     _library: Library,
 }
 
 impl Catalogue {
     fn scan(root: &Path, index: &Path) -> Self {
         let (sender, changes) = channel();
-        let library = Library::open(root, index, move |change| drop(sender.send(change))).unwrap();
-        let mut catalogue =
-            Self { titles: BTreeMap::new(), changes, scanned: false, _library: library };
+        let library =
+            Library::open(root, Filter::default(), index, move |change| drop(sender.send(change)))
+                .unwrap();
+        let mut catalogue = Self {
+            titles: BTreeMap::new(),
+            changes,
+            scanned: false,
+            gaps: Vec::new(),
+            withdrawn: Vec::new(),
+            _library: library,
+        };
         catalogue.until(|catalogue| catalogue.scanned);
         catalogue
     }
@@ -64,11 +81,13 @@ impl Catalogue {
             match self.changes.recv_timeout(PATIENCE).unwrap() {
                 Change::Added(title) => title.listings().into_iter().for_each(|listing| {
                     assert!(listing.is_valid());
-                    assert!(self.titles.insert(listing.path, title.clone()).is_none());
+                    self.titles.insert(listing.path, title.clone());
                 }),
-                Change::Removed(title) => title.listings().into_iter().for_each(|listing| {
-                    assert!(Arc::ptr_eq(&self.titles.remove(&listing.path).unwrap(), &title));
-                }),
+                Change::Withdrawn(paths) => {
+                    paths.iter().for_each(|path| assert!(self.titles.remove(path).is_some()));
+                    self.withdrawn.extend(paths);
+                }
+                Change::Gaps(gaps) => self.gaps = gaps,
                 Change::Scanned => assert!(!std::mem::replace(&mut self.scanned, true)),
             }
         }

@@ -11,6 +11,17 @@ const SOURCE: &str = "-f lavfi -i color=gray:s=160x120:r=25:d=8,noise=alls=60:al
 const HLS: &str = "-c copy -f hls -hls_time 1 -hls_playlist_type vod";
 const DASH: &str = "-map 0:v -c copy -f dash -seg_duration 1";
 
+fn lacks_ffmpeg() -> bool {
+    let is_missing = ["ffmpeg", "ffprobe"]
+        .iter()
+        .any(|tool| Command::new(tool).arg("-version").output().is_err());
+    if is_missing {
+        // Unlike `eprintln!`, this is shown for a test that passes.
+        writeln!(io::stderr(), "skipped a test of real media: ffmpeg is not installed").unwrap();
+    }
+    is_missing
+}
+
 fn run(site: &Site, program: &str, args: &str) -> String {
     let mut command = Command::new(program);
     command.current_dir(site.film("")).args(["-v", "error"]).args(args.split_whitespace());
@@ -51,14 +62,12 @@ fn check(site: &Site, title: &Title, early: f64) {
 
 #[test]
 fn blocks_are_due_when_their_frames_play_in_every_container() {
-    if ["ffmpeg", "ffprobe"].iter().any(|tool| Command::new(tool).arg("-version").output().is_err())
-    {
-        // Unlike `eprintln!`, this is shown for a test that passes.
-        writeln!(io::stderr(), "skipped the test of real media: ffmpeg is not installed").unwrap();
+    if lacks_ffmpeg() {
         return;
     }
     let site = Site::new();
-    let (stream, segments) = (0.15, 1.1);
+    // A programme stream stamps only the first frame of each packet.
+    let (stream, coarse, segments) = (0.15, 1.1, 1.1);
     let cases = [
         ("first.mp4", stream, "-c copy -movflags faststart first.mp4".to_owned()),
         ("quicktime", stream, "-c:v copy -c:a pcm_s16le -f mov quicktime".into()),
@@ -68,6 +77,10 @@ fn blocks_are_due_when_their_frames_play_in_every_container() {
         ("a.webm", stream, "-an -deadline realtime -c:v libvpx -b:v 2M -live 1 a.webm".into()),
         ("a.ts", stream, "-c copy a.ts".into()),
         ("a.m2ts", stream, "-c copy a.m2ts".into()),
+        ("a.flv", stream, "-c copy a.flv".into()),
+        ("a.avi", stream, "-c:v mpeg4 -q:v 9 -c:a mp3 a.avi".into()),
+        ("a.mpg", coarse, "-q:v 9 a.mpg".into()),
+        ("a.vob", coarse, "-q:v 9 -c:a ac3 a.vob".into()),
         ("ts0.ts", segments, format!("{HLS} ts.m3u8")),
         ("init.mp4", segments, format!("{HLS} -hls_segment_type fmp4 fmp4.m3u8")),
         ("ranges.ts", segments, format!("{HLS} -hls_flags single_file ranges.m3u8")),
@@ -91,5 +104,36 @@ fn blocks_are_due_when_their_frames_play_in_every_container() {
     assert!(catalogue.titles["sound.m4a"].manifest().head().duration_ms.abs_diff(8000) < 200);
     for (path, title) in catalogue.titles.iter().filter(|(path, _)| path.ends_with(".m4s")) {
         assert_eq!(title.listings().len(), 9, "{path}");
+    }
+}
+
+#[test]
+fn sound_files_have_their_length_and_their_quiet_half_goes_by_in_few_bytes() {
+    if lacks_ffmpeg() {
+        return;
+    }
+    let site = Site::new();
+    let source = "-f lavfi -i anoisesrc=d=60:r=48000,volume=0:enable='lt(t,30)'";
+    run(
+        &site,
+        "ffmpeg",
+        &format!("{source} -q:a 0 a.mp3 -q:a 2 a.aac a.flac -b:a 200k a.opus -q:a 9 a.ogg"),
+    );
+    site.write(
+        "noise.mp3",
+        [
+            &[0xff, 0xfb, 0x90][..],
+            &Vec::from_iter((0..500_000u32).map(|n| (n.wrapping_mul(2_654_435_761) >> 13) as u8)),
+        ]
+        .concat(),
+    );
+    let mut titles = site.scan().titles;
+    assert_eq!(titles.remove("noise.mp3").unwrap().manifest().head().duration_ms, 0);
+    assert_eq!(titles.len(), 5);
+    for title in titles.values() {
+        let (head, entries) = (title.manifest().head(), title.manifest().entries());
+        assert!(head.duration_ms.abs_diff(60_000) < 200, "{title:?}");
+        let middle = entries[entries.len() / 2].due_ms;
+        assert!(entries.len() > 8 && (38_000..47_000).contains(&middle), "{title:?}: {middle}");
     }
 }

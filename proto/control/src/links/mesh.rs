@@ -36,6 +36,9 @@ pub(crate) struct Mesh {
     announced: BTreeMap<TitleId, Announced>,
     viewer_search: Backoff,
     had_room: bool,
+    /// The origins that the tracker has named, the latest last, for when it is away.
+    known_origins: Vec<Contact>,
+    pub(crate) has_lost_tracker: bool,
 }
 
 #[derive(Debug)]
@@ -101,6 +104,8 @@ impl Mesh {
             announced,
             viewer_search,
             had_room: true,
+            known_origins: Vec::new(),
+            has_lost_tracker: false,
         }
     }
 
@@ -134,7 +139,7 @@ impl Mesh {
 
     /// The tracker knows nothing of this peer, as after either has restarted.
     pub(crate) fn reset_tracker(&mut self) {
-        (self.announced, self.viewer_search) = Default::default();
+        (self.announced, self.viewer_search, self.has_lost_tracker) = Default::default();
     }
 
     /// A reader has started or jumped, so the neighbours for its title may be the wrong ones.
@@ -193,6 +198,13 @@ impl Mesh {
                 out.tell(Announce { title, playing, holds, serves: self.serves, has_room, wanted });
             }
         }
+        if self.has_lost_tracker && states.iter().any(|state| state.seeks_origin) {
+            self.dial_known_origins(now, neighbours);
+        }
+    }
+
+    pub(crate) fn dial_known_origins(&mut self, now: Time, neighbours: &LinkTable) {
+        self.dial(now, (None, self.known_origins.clone()), 0, neighbours);
     }
 
     /// A helper with room asks the tracker for viewers.
@@ -218,6 +230,12 @@ impl Mesh {
         let mut origins = neighbours.values().filter(|neighbour| neighbour.is_origin()).count();
         for contact in contacts {
             let is_origin = contact.kind == NodeKind::Origin;
+            if is_origin {
+                self.known_origins.retain(|known| known.peer != contact.peer);
+                self.known_origins
+                    .drain(..self.known_origins.len().saturating_sub(MAX_ORIGINS - 1));
+                self.known_origins.push(contact.clone());
+            }
             let linked = neighbours.link(contact.peer).and_then(|link| neighbours.get(&link));
             let is_unwanted = contact.peer == self.me
                 || self.dialling.contains_key(&contact.peer)

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tributary_coding::Block;
 use tributary_transport::{Address, LinkCommand, LinkEvent};
-use tributary_wire::peer::HaveRange;
-use tributary_wire::tracker::{Contact, ToTracker};
+use tributary_wire::peer::{HaveRange, PeerMessage};
+use tributary_wire::tracker::{Contact, Lookup, ToTracker};
 use tributary_wire::{Hash, Identity, ManifestPage, PeerId, Rate, TitleId, TitleInfo};
 
 use crate::live::{Broadcast, GenerationFlags, LiveEvent};
@@ -31,6 +31,11 @@ pub enum Input {
     PeerAddresses(PeerId, Vec<Address>),
     /// A message for the tracker. It is dropped while that is away.
     Tell(ToTracker),
+    /// A look-up for the origins that a peer knows, whose `PeerMessage::Found`s are given out. One
+    /// that it has no link to is dialled instead, for the next time.
+    AskOrigins(Lookup),
+    /// A message for a neighbour, such as an origin's answer to a look-up.
+    Send(LinkId, PeerMessage),
     /// Dials a node that this one would not dial by itself.
     Dial(Contact),
     /// Ends a link.

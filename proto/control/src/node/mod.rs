@@ -119,6 +119,9 @@ impl<C: Codec> Node<C> {
             (Input::OwnAddresses(addresses), _) => session.set_own_addresses(addresses, out),
             (Input::PeerAddresses(peer, addresses), _) => session.dials.name(peer, addresses),
             (Input::Tell(message), _) => session.tell(message, out),
+            (Input::Send(link, message), _) => {
+                out.command(LinkCommand::send(link, &message, false))
+            }
             (Input::Dial(contact), _) => session.dial(now, contact, out),
             (Input::Dismiss(link, why), role) => {
                 if role.remove_link(now, link) {

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use tributary_transport::LinkState;
 use tributary_tuning::Tuning;
+use tributary_wire::peer::PeerMessage;
 use tributary_wire::stats::LoadStats;
 use tributary_wire::tracker::{FromTracker, Pool};
 use tributary_wire::{Hash, PeerId, Rate, Time, TitleId, TreeHeader};
@@ -107,6 +108,7 @@ impl OriginRole {
             SessionEvent::Connected { .. } => {}
             SessionEvent::Disconnected(link) => self.origin.handle_disconnected(link),
             SessionEvent::DialFailed(peer, _) => self.origin.handle_dial_failed(now, peer),
+            SessionEvent::Message(_, PeerMessage::Lookup(_)) => return Some(event),
             SessionEvent::Message(link, message) => self.origin.handle_message(now, link, message),
             SessionEvent::Tracker(FromTracker::Pooled(pooled)) => {
                 self.pool_servers = pooled.servers.max(1);

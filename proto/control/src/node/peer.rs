@@ -9,6 +9,7 @@ use tracing::trace;
 use tributary_coding::{Block, DecodeResult};
 use tributary_transport::LinkState;
 use tributary_tuning::Tuning;
+use tributary_wire::peer::PeerMessage;
 use tributary_wire::tracker::FromTracker;
 use tributary_wire::{Hash, PeerId, Rate, SymbolHeader, Time, TitleInfo, TreeHeader};
 
@@ -104,6 +105,7 @@ impl<C: Codec> PeerRole<C> {
                 self.readers.handle(now, id, command, &mut self.peer, out)
             }
             Input::Storage(event) => self.handle_storage(now, event),
+            Input::AskOrigins(lookup) => self.peer.ask_origins(now, &lookup),
             Input::Live(command) => self.peer.handle_live(now, command),
             _ => {}
         }
@@ -115,13 +117,28 @@ impl<C: Codec> PeerRole<C> {
             SessionEvent::Connected { .. } => {}
             SessionEvent::Disconnected(link) => self.peer.handle_disconnected(now, link),
             SessionEvent::DialFailed(peer, kind) => self.peer.handle_dial_failed(now, peer, kind),
+            SessionEvent::Message(link, PeerMessage::Found(_)) => {
+                return self
+                    .peer
+                    .neighbours
+                    .get(&link)
+                    .is_some_and(|it| it.is_origin())
+                    .then_some(event);
+            }
+            SessionEvent::TrackerLost => {
+                self.peer.handle_tracker_lost();
+                return Some(event);
+            }
             SessionEvent::Message(link, message) => self.peer.handle_message(now, link, message),
             SessionEvent::Tracker(FromTracker::RollCall(_)) => {
                 let stats = self.stats.take(now, &self.peer.status(), self.readers.ids().len());
                 self.peer.out.tell(stats);
             }
             SessionEvent::Tracker(
-                FromTracker::Found(_) | FromTracker::Listed(_) | FromTracker::Guide(_),
+                FromTracker::Found(_)
+                | FromTracker::Listed(_)
+                | FromTracker::Guide(_)
+                | FromTracker::Unsettled(_),
             ) => return Some(event),
             SessionEvent::Tracker(message) => self.peer.handle_tracker(now, message),
             SessionEvent::Joined { .. } => {

@@ -62,6 +62,16 @@ impl Peer {
         self.announce(now);
     }
 
+    pub(crate) fn handle_tracker_lost(&mut self) {
+        self.mesh.has_lost_tracker = true;
+    }
+
+    pub(crate) fn ask_origins(&mut self, now: Time, lookup: &tracker::Lookup) {
+        let origins = self.neighbours.iter().filter(|(_, neighbour)| neighbour.is_origin());
+        origins.for_each(|(&link, _)| self.out.send(link, lookup.clone()));
+        self.mesh.dial_known_origins(now, &self.neighbours);
+    }
+
     pub(super) fn handle_neighbours(&mut self, now: Time, found: tracker::Neighbours) {
         let suppliers = self.suppliers();
         if let Some(title) = found.title {

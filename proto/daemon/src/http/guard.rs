@@ -13,8 +13,7 @@ use axum::response::{IntoResponse, Response};
 use super::Token;
 use crate::settings::is_host;
 
-const FOREIGN_HOST: &str =
-    "this daemon listens on loopback: address it as localhost or 127.0.0.1\n";
+const FOREIGN_HOST: &str = "this daemon listens on loopback: address it as localhost or 127.0.0.1, or give it this name with --allow-host\n";
 const FOREIGN_ORIGIN: &str =
     "other sites may read only /watch/ and /live/, and only if --allow-origin names them\n";
 const NO_TOKEN: &str = "a change needs the header \"Authorization: Bearer TOKEN\", with the token \
@@ -44,9 +43,24 @@ impl FromStr for WebOrigin {
     }
 }
 
+/// A host's name or address, without a port.
+#[derive(Debug, Clone)]
+pub(crate) struct HostName(String);
+
+impl FromStr for HostName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let name = host_of(text.trim().as_bytes()).filter(|_| !text.contains(['/', '@', '*']));
+        name.map(Self).ok_or("write a host's name or address, like video.example.org")
+    }
+}
+
 pub(super) struct Rules {
     /// Whether the listener is reachable from other machines, under names that we cannot know.
     pub(super) public: bool,
+    /// The names under which a proxy passes requests on.
+    pub(super) hosts: Vec<HostName>,
     pub(super) allowed: Vec<WebOrigin>,
     pub(super) token: Option<Token>,
 }
@@ -58,7 +72,7 @@ pub(super) async fn check(
 ) -> Response {
     let host = request.headers().get(header::HOST);
     // A site can point its own name at 127.0.0.1, but the browser still sends that name.
-    if !rules.public && host.is_some_and(|host| !names_loopback(host)) {
+    if !rules.public && host.is_some_and(|host| !rules.knows(host)) {
         return (StatusCode::FORBIDDEN, FOREIGN_HOST).into_response();
     }
     if matches!(*request.method(), Method::PUT | Method::PATCH | Method::DELETE) {
@@ -72,8 +86,21 @@ pub(super) async fn check(
         }
     }
     let is_media = ["/watch/", "/live/"].iter().any(|path| request.uri().path().starts_with(path));
-    let foreign = request.headers().get(header::ORIGIN).filter(|origin| !is_own(origin, host));
+    let is_embedder = is_media && rules.allows_referrer(request.headers());
+    let foreign = request.headers().get(header::ORIGIN).filter(|origin| {
+        // A proxy may have changed the host. Another site can read no script or style sheet without
+        // our consent, nor add a header.
+        let is_asset = [".js", ".css"].iter().any(|end| request.uri().path().ends_with(end));
+        let is_from_our_page =
+            !is_media && (is_asset || request.headers().contains_key("x-requested-with"));
+        !is_own(origin, host)
+            && !is_from_our_page
+            && fetch(request.headers(), "site") != "same-origin"
+    });
     let mut response = match foreign.cloned() {
+        None if is_embedded_elsewhere(request.headers()) && !is_embedder => {
+            (StatusCode::FORBIDDEN, FOREIGN_ORIGIN).into_response()
+        }
         None => next.run(request).await,
         Some(origin) if is_media && rules.allowed.iter().any(|site| origin == site.0) => {
             share(origin, request, next).await
@@ -81,17 +108,49 @@ pub(super) async fn check(
         Some(_) => (StatusCode::FORBIDDEN, FOREIGN_ORIGIN).into_response(),
     };
     let headers = response.headers_mut();
-    headers.append(header::VARY, HeaderValue::from_static("Origin"));
+    headers.append(header::VARY, HeaderValue::from_static("Origin, Sec-Fetch-Site"));
+    // Browsers say where a request comes from only to secure addresses, but heed these everywhere.
+    if !is_embedder {
+        headers.insert("cross-origin-resource-policy", HeaderValue::from_static("same-origin"));
+        headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("SAMEORIGIN"));
+    }
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
 }
 
-fn names_loopback(host: &HeaderValue) -> bool {
-    Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
-        let name = authority.host().trim_matches(['[', ']']).trim_end_matches('.');
-        name.eq_ignore_ascii_case("localhost")
-            || name.parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
-    })
+impl Rules {
+    fn knows(&self, host: &HeaderValue) -> bool {
+        host_of(host.as_bytes()).is_some_and(|name| {
+            name == "localhost"
+                || name.parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+                || self.hosts.iter().any(|known| known.0 == name)
+        })
+    }
+
+    /// A plain `<video src>` sends no `Origin`, and names its site only here.
+    fn allows_referrer(&self, headers: &HeaderMap) -> bool {
+        let page = headers.get(header::REFERER).and_then(|it| it.to_str().ok()).unwrap_or_default();
+        self.allowed
+            .iter()
+            .any(|site| page.strip_prefix(&site.0).is_some_and(|it| it.starts_with('/')))
+    }
+}
+
+fn host_of(authority: &[u8]) -> Option<String> {
+    let authority = Authority::try_from(authority).ok()?;
+    let name = authority.host().trim_matches(['[', ']']).trim_end_matches('.');
+    (!name.is_empty()).then(|| name.to_ascii_lowercase())
+}
+
+/// What a browser says of a request, in a header that no page can set.
+fn fetch<'a>(headers: &'a HeaderMap, what: &str) -> &'a str {
+    headers.get(format!("sec-fetch-{what}")).and_then(|it| it.to_str().ok()).unwrap_or_default()
+}
+
+/// Whether another site's page makes the request. A link that the user follows is no such thing.
+fn is_embedded_elsewhere(headers: &HeaderMap) -> bool {
+    matches!(fetch(headers, "site"), "cross-site" | "same-site")
+        && fetch(headers, "dest") != "document"
 }
 
 fn is_own(origin: &HeaderValue, host: Option<&HeaderValue>) -> bool {

@@ -1,5 +1,6 @@
 //! The HTTP side of every daemon: the listener, its guard, and the health and status routes.
 
+mod connections;
 mod guard;
 mod metrics;
 mod page;
@@ -14,8 +15,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::routing::get;
-use axum::serve::ListenerExt;
 use axum::{Router, middleware};
+pub(crate) use guard::HostName;
 pub use guard::WebOrigin;
 pub use metrics::Sample;
 pub use page::Page;
@@ -23,6 +24,8 @@ pub use status::{Status, status_routes, status_routes_with};
 pub use titles::{ListedTitle, TITLES_PER_PAGE, TitlesQuery};
 pub use token::Token;
 use tokio::net::TcpListener;
+
+use crate::settings::AdminFlags;
 
 /// The default HTTP port of `peerd`.
 pub const PEERD_PORT: u16 = 8470;
@@ -72,14 +75,24 @@ pub fn serve_with(
     allowed: Vec<WebOrigin>,
     token: Option<Token>,
 ) {
-    let rules = Arc::new(guard::Rules { public: is_public(&listener), allowed, token });
+    serve_as(&AdminFlags::default(), listener, router, allowed, token);
+}
+
+/// The same, also under the names that `flags` allow.
+#[doc(hidden)]
+pub fn serve_as(
+    flags: &AdminFlags,
+    listener: TcpListener,
+    router: Router,
+    allowed: Vec<WebOrigin>,
+    token: Option<Token>,
+) {
+    let hosts = flags.allow_host.clone();
+    let rules = Arc::new(guard::Rules { public: is_public(&listener), hosts, allowed, token });
     let router = router
         .route("/healthz", get(async || "ok\n"))
         .layer(middleware::from_fn_with_state(rules, guard::check));
-    // Nagle's algorithm would hold back the tail of each block.
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let service = router.into_make_service_with_connect_info::<SocketAddr>();
-    tokio::spawn(axum::serve(listener, service).into_future());
+    tokio::spawn(connections::serve(listener, router, connections::Limits::of_this_process()));
 }
 
 fn is_public(listener: &TcpListener) -> bool {

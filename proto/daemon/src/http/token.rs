@@ -30,11 +30,11 @@ impl Token {
         if let Some(file) = &flags.http_token {
             return Ok(Some(Self::read(file)?));
         }
-        if !super::is_public(listener) {
+        if !super::is_public(listener) && flags.allow_host.is_empty() {
             return Ok(None);
         }
         let file = data.path().join(FILE_NAME);
-        if !file.exists() {
+        if file.try_exists().is_ok_and(|exists| !exists) {
             let secret = random_bytes::<24>().map(|byte| format!("{byte:02x}")).concat();
             write_private(&file, format!("{secret}\n").as_bytes()).with_context(|| {
                 format!(

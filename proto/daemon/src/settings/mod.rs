@@ -49,6 +49,9 @@ pub struct AdminFlags {
     /// loopback; otherwise http-token under --data, made if it is missing]
     #[arg(long, global = true, value_name = "FILE")]
     pub(crate) http_token: Option<PathBuf>,
+    /// A name under which a reverse proxy passes requests on to --http; may be repeated
+    #[arg(long, global = true, value_name = "NAME")]
+    pub(crate) allow_host: Vec<crate::http::HostName>,
     /// How logs are written [default: text]
     #[arg(long, global = true, value_name = "FORMAT", ignore_case = true)]
     log_format: Option<LogFormat>,

@@ -1,10 +1,15 @@
 //! Finds a file's media times from its container, which it knows by content. A probe takes any
 //! bytes at all, in bounded memory and time.
 
+mod avi;
 mod boxes;
+mod clock;
+mod flv;
 mod matroska;
 mod mp4;
+mod mpeg_ps;
 mod mpeg_ts;
+mod sound;
 #[cfg(test)]
 mod tests;
 
@@ -19,21 +24,27 @@ const READ_COST_BYTES: u64 = 128;
 
 /// The timeline of a file of `bytes` bytes, which is empty if the file is damaged or unknown.
 /// `in_segments` is for a player that fetches each fragment or cluster whole.
-pub fn probe(mut file: impl Read + Seek, bytes: u64, in_segments: bool) -> Timeline {
+pub fn probe(mut file: impl Seekable, bytes: u64, in_segments: bool) -> Timeline {
     let source = &mut Source { file: &mut file, bytes, budget: BUDGET_BYTES };
-    let start = source.read(0, 8).unwrap_or_default();
+    let start = source.read(0, 12).unwrap_or_default();
     let timeline = if start.starts_with(&matroska::MAGIC) {
         matroska::timeline(source, in_segments)
     } else if mp4::starts(&start) {
         mp4::timeline(source)
+    } else if avi::starts(&start) {
+        avi::timeline(source)
+    } else if start.starts_with(flv::MAGIC) {
+        flv::timeline(source)
+    } else if start.starts_with(&mpeg_ps::MAGIC) {
+        mpeg_ps::timeline(source)
     } else {
-        mpeg_ts::timeline(source)
+        mpeg_ts::timeline(source).or_else(|| sound::timeline(source))
     };
     timeline.unwrap_or_default()
 }
 
-pub trait Seekable: Read + Seek {}
-impl<T: Read + Seek> Seekable for T {}
+pub trait Seekable: Read + Seek + Send + Sync {}
+impl<T: Read + Seek + Send + Sync> Seekable for T {}
 
 /// A file, and how much more of it may be read.
 struct Source<'a> {

@@ -1,6 +1,7 @@
 //! Media times of MPEG transport streams (ISO/IEC 13818-1), which have no index: from clock
 //! readings sampled across the file.
 
+use super::clock::{self, Reading};
 use super::{Source, Timeline, field};
 
 const SYNC: u8 = 0x47;
@@ -14,17 +15,6 @@ const WINDOW_BYTES: u64 = 16 << 10;
 const WINDOWS: u64 = 4096;
 /// The standard asks for a clock reading every 0.1 s. After this much, none is coming.
 const SILENCE_BYTES: u64 = 4 << 20;
-const TICKS_PER_SECOND: f64 = 90_000.0;
-/// The clock has 33 bits, and wraps every 26.5 hours.
-const WRAP: u64 = 1 << 33;
-/// A longer step than this, and far longer than its bytes explain, is a splice.
-const MAX_STEP_SECONDS: f64 = 10.0;
-const MAX_RATE_SWING: f64 = 20.0;
-/// Frames are reordered by less than this, so a longer step back is a splice.
-const MAX_REORDER_SECONDS: f64 = 0.5;
-
-/// An offset in the file, and the clock there.
-type Reading = (u64, u64);
 
 pub(super) fn timeline(source: &mut Source) -> Option<Timeline> {
     let start = source.read(0, WINDOW_BYTES)?;
@@ -33,42 +23,7 @@ pub(super) fn timeline(source: &mut Source) -> Option<Timeline> {
     if readings.len() < 2 {
         readings = sample(source, spacing, frame_time);
     }
-    let pace = usual_pace(&readings)?;
-    let mut timeline = Timeline::new(source.bytes);
-    let (mut last, mut seconds) = (*readings.first()?, 0.0);
-    for reading in readings {
-        let (step, likely) = (step(last, reading), (reading.0 - last.0) as f64 * pace);
-        if (-MAX_REORDER_SECONDS..0.0).contains(&step) {
-            continue;
-        }
-        let is_continuous = (0.0..MAX_STEP_SECONDS + MAX_RATE_SWING * likely).contains(&step);
-        seconds += if is_continuous { step } else { likely };
-        timeline.mark(reading.0, seconds);
-        last = reading;
-    }
-    timeline.end(source.bytes, seconds + (source.bytes - last.0) as f64 * pace);
-    Some(timeline)
-}
-
-/// The seconds from one reading to the next, the short way round the clock.
-fn step(from: Reading, to: Reading) -> f64 {
-    let ticks = to.1.wrapping_sub(from.1).wrapping_add(WRAP / 2) % WRAP;
-    (ticks as f64 - (WRAP / 2) as f64) / TICKS_PER_SECOND
-}
-
-/// The seconds that a byte usually lasts: the median by bytes, which splices do not move.
-fn usual_pace(readings: &[Reading]) -> Option<f64> {
-    let steps = readings.windows(2).map(|pair| (step(pair[0], pair[1]), pair[1].0 - pair[0].0));
-    let forward = steps.filter(|&(seconds, _)| seconds > 0.0);
-    let mut paces: Vec<_> =
-        forward.map(|(seconds, bytes)| (seconds / bytes as f64, bytes)).collect();
-    paces.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut half = paces.iter().map(|pace| pace.1).sum::<u64>() / 2;
-    let passes_half = |pace: &(f64, u64)| {
-        half = half.saturating_sub(pace.1);
-        half == 0
-    };
-    paces.into_iter().find(passes_half).map(|pace| pace.0)
+    clock::timeline(readings, source.bytes)
 }
 
 fn first_packet(bytes: &[u8], spacing: usize) -> Option<usize> {
@@ -122,6 +77,5 @@ fn frame_time(packet: &[u8]) -> Option<u64> {
     let [0, 0, 1, 0xbd | 0xc0..=0xef, _, _, _, flags @ 0x80..=0xff, ..] = payload else {
         return None;
     };
-    let bits = field(payload, if flags & 0x40 == 0 { 9 } else { 14 }, 5)?;
-    Some((bits >> 33 & 0x7) << 30 | (bits >> 17 & 0x7fff) << 15 | (bits >> 1 & 0x7fff))
+    field(payload, if flags & 0x40 == 0 { 9 } else { 14 }, 5).map(clock::time_stamp)
 }

@@ -60,6 +60,7 @@ impl Op {
             ToTracker::Publish(_)
             | ToTracker::Withdraw(_)
             | ToTracker::Indexed(_)
+            | ToTracker::Gaps(_)
             | ToTracker::Leave(_)
             | ToTracker::Pool(_)
             | ToTracker::Pricing(_)

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::mem::take;
 use std::ops::Bound;
 
+use tributary_wire::catalogue::CatalogueGaps;
 use tributary_wire::tracker::{Indexed, Publish, ToTracker};
 use tributary_wire::{NodeKind, PeerId};
 
@@ -84,7 +85,10 @@ impl Tracker {
 
     fn retell_the_rest(&mut self, ops: &mut Vec<Op>) {
         let own = self.members.iter().filter(|(_, member)| member.host.is_none());
-        ops.extend(own.filter(|(_, it)| it.has_indexed).map(|(&peer, _)| said(peer, Indexed)));
+        for (&peer, member) in own {
+            ops.extend(member.gaps.clone().map(|gaps| said(peer, CatalogueGaps { gaps })));
+            ops.extend(member.has_indexed.then(|| said(peer, Indexed)));
+        }
         for portal in self.owners(NodeKind::Portal).filter(|portal| self.own(portal).is_some()) {
             ops.extend(
                 self.link_capacities

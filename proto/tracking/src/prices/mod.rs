@@ -108,6 +108,7 @@ impl Tracker {
         if self.rounds.awaits_answers {
             self.aggregator.expire(now);
             self.catalogue.expire(now);
+            self.completeness.expire(now);
             self.ask_owners();
         } else {
             self.aggregator.move_slack();

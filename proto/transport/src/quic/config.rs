@@ -38,9 +38,12 @@ pub(crate) struct Configs {
     pub(crate) server: ServerConfig,
 }
 
-pub(crate) fn configs(identity: &Identity) -> Result<Configs, Box<dyn Error + Send + Sync>> {
+pub(crate) fn configs(
+    identity: &Identity,
+    secret: &[u8],
+) -> Result<Configs, Box<dyn Error + Send + Sync>> {
     // With a key that survives restarts, a restarted daemon can reset its old connections at once.
-    let reset_key = Hash::of(&[b"stateless reset", &identity.seed()[..]].concat());
+    let reset_key = Hash::of(&[b"stateless reset", &identity.seed()[..], secret].concat());
     let mut endpoint =
         EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &reset_key.0)));
     endpoint.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(CONNECTION_ID_BYTES)));

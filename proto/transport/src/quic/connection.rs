@@ -170,7 +170,7 @@ impl Connection {
         buffer: &mut Vec<u8>,
         events: &mut VecDeque<Event>,
     ) -> bool {
-        while socket.unblock() {
+        while socket.unblock() && !self.quic.is_drained() {
             if !self.behind_datagrams.is_empty() && self.datagrams_are_out() {
                 self.unsent.append(&mut self.behind_datagrams);
             }
@@ -184,7 +184,7 @@ impl Connection {
                 transmit.size as u64 + packets as u64 * header_bytes(transmit.destination);
             socket.send(transmit, buffer);
         }
-        false
+        self.quic.is_drained()
     }
 
     pub(crate) fn is_overrun(&self) -> bool {

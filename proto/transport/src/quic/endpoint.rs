@@ -73,7 +73,21 @@ impl Endpoint {
         default_port: u16,
         max_connections: usize,
     ) -> Result<Self, BindError> {
-        let configs = config::configs(identity).map_err(|e| BindError::Crypto(e.to_string()))?;
+        Self::bind_instance(identity, &[], listen, default_port, max_connections)
+    }
+
+    /// The same for one of several daemons that share an identity. Each needs a `secret` of its
+    /// own, or one could be made to reset the others' connections (RFC 9000, section 21.11).
+    #[doc(hidden)]
+    pub fn bind_instance(
+        identity: &Identity,
+        secret: &[u8],
+        listen: Option<SocketAddr>,
+        default_port: u16,
+        max_connections: usize,
+    ) -> Result<Self, BindError> {
+        let configs =
+            config::configs(identity, secret).map_err(|e| BindError::Crypto(e.to_string()))?;
         let (endpoint, server) = (Arc::new(configs.endpoint), Arc::new(configs.server));
         Ok(Self {
             socket: Socket::bind(listen, default_port)?,
@@ -133,7 +147,7 @@ impl Endpoint {
     /// This machine's addresses have changed. Connections that it dialled follow it, once they
     /// have sent something; QUIC lets the others time out.
     pub fn handle_moved(&mut self) {
-        for (&id, connection) in &mut self.connections {
+        for (&id, connection) in self.connections.iter_mut().filter(|it| !it.1.quic.is_closed()) {
             connection.quic.local_address_changed();
             self.touched.insert(id);
         }
@@ -202,10 +216,7 @@ impl Endpoint {
             return connection.close(Instant::now(), code, words);
         }
         // A dial that nobody has answered has nobody to tell.
-        let handle = connection.handle;
-        self.quic.handle_event(handle, EndpointEvent::drained());
-        self.by_handle.remove(&handle);
-        self.connections.remove(&id);
+        self.release(id);
     }
 
     /// Tells every other side that this daemon is stopping.
@@ -273,7 +284,11 @@ impl Endpoint {
             && let Some(id) = self.touched.pop_first()
         {
             let Some(connection) = self.connections.get_mut(&id) else { continue };
-            while let Some(event) = connection.quic.poll_endpoint_events() {
+            // A connection that has drained may still raise events, which name a handle that quinn
+            // has freed.
+            while !connection.quic.is_drained()
+                && let Some(event) = connection.quic.poll_endpoint_events()
+            {
                 if let Some(reply) = self.quic.handle_event(connection.handle, event) {
                     connection.quic.handle_event(reply);
                 }
@@ -283,17 +298,26 @@ impl Endpoint {
                 self.touched.insert(id);
             }
             self.sent += connection.traffic.sent - before;
-            let drained = connection.quic.is_drained();
-            let deadline = connection.deadline().filter(|_| !drained);
+            if connection.quic.is_drained() {
+                connection.collect(now, &mut self.events);
+                self.release(id);
+                continue;
+            }
+            let deadline = connection.deadline();
             if let Some(old) = std::mem::replace(&mut connection.timer, deadline) {
                 self.timers.remove(&(old, id));
             }
             self.timers.extend(deadline.map(|due| (due, id)));
-            if drained {
-                self.by_handle.remove(&connection.handle);
-                self.connections.remove(&id);
-            }
         }
+    }
+
+    /// Forgets a connection. Nothing else frees a handle, which quinn then gives to the next.
+    fn release(&mut self, id: LinkId) {
+        let Some(connection) = self.connections.remove(&id) else { return };
+        self.quic.handle_event(connection.handle, EndpointEvent::drained());
+        self.by_handle.remove(&connection.handle);
+        self.touched.remove(&id);
+        connection.timer.into_iter().for_each(|due| _ = self.timers.remove(&(due, id)));
     }
 
     fn touch(&mut self, id: LinkId) -> Option<&mut Connection> {
