@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod absence;
 mod bad_input;
 #[cfg(target_os = "linux")]
 mod browser;
@@ -23,6 +24,8 @@ mod live;
 mod monitoring;
 #[cfg(target_os = "linux")]
 mod networks;
+#[cfg(target_os = "linux")]
+mod odd_servers;
 mod paths;
 mod players;
 // Other systems have only one loopback address, unless more are added.
@@ -33,8 +36,12 @@ mod push;
 mod remote;
 mod rig;
 #[cfg(target_os = "linux")]
+mod scripted;
+#[cfg(target_os = "linux")]
 mod servers;
 mod sharing;
+#[cfg(target_os = "linux")]
+mod shortages;
 #[cfg(target_os = "linux")]
 mod testbed;
 #[cfg(target_os = "linux")]

@@ -1,9 +1,13 @@
 //! Routers, firewalls, both families of addresses, and addresses that change.
 
+use rustix::process::Signal;
+
 use crate::internet::{Host, Internet, Router};
 use crate::rig::{CLIP, Daemon, Rig, body, noise, wait_until};
 
 const ANYWHERE: [&str; 2] = ["--listen", "[::]:0"];
+const SERVE: [&str; 5] =
+    ["media-server", "--ticket", "tracker/tickets/publisher", "--library", "library"];
 /// A viewer that cannot become another's source.
 const TAKER: [&str; 4] = ["--listen", "[::]:0", "--upload", "0mbit"];
 
@@ -111,4 +115,42 @@ fn a_network_that_blocks_udp_is_named_and_one_that_opens_is_used() {
     wait_until("the cause is logged", || peer.log().contains("UDP is blocked"));
     server.run("nft flush ruleset");
     wait_until("the peer joins", || peer.log().contains("joined the tracker"));
+}
+
+#[test]
+fn daemons_that_wake_with_another_address_or_a_dead_link_carry_on() {
+    let Some(net) = Internet::new() else { return };
+    let [server, home, away, offline] = [(); 4].map(|()| net.host());
+    let rig = rig_on(&server, &[("first", b"1"), ("second", b"2")]);
+    let origin = home.visit(|| rig.spawn("origin", &[&SERVE[..], &ANYWHERE].concat()).ready());
+    let viewers = [(&away, "away"), (&offline, "offline")]
+        .map(|(host, name)| (host, host.visit(|| rig.peer(name, &TAKER))));
+    let plays = |path: &str| {
+        viewers.iter().all(|(host, peer)| host.visit(|| peer.get(path).status() == 200))
+    };
+    wait_until("they play", || plays("/watch/first"));
+
+    let daemons = [&origin, &viewers[0].1, &viewers[1].1];
+    daemons.iter().for_each(|daemon| daemon.signal(Signal::STOP));
+    let tracker = rig.tracker.as_ref().unwrap();
+    server.visit(|| {
+        wait_until("they are forgotten", || {
+            tracker.count("/viewers") + tracker.count("/origins") == 0
+        })
+    });
+    for host in [&home, &away] {
+        host.run(&format!(
+            "ip address flush dev eth0; ip address add 198.51.100.{}/24 dev eth0",
+            host.number + 100
+        ));
+    }
+    offline.run("ip link set eth0 down");
+    daemons.iter().for_each(|daemon| daemon.signal(Signal::CONT));
+    offline.visit(|| {
+        wait_until("it has noticed", || {
+            viewers[1].1.json("/api/status")["tracker_connected"] == false
+        })
+    });
+    offline.run("ip link set eth0 up");
+    wait_until("they play again", || plays("/watch/second"));
 }

@@ -18,7 +18,7 @@ fn spawn(rig: &Rig, name: &str, flags: &str, environment: &[(&str, &str)]) -> Da
     Daemon::spawn_with(&rig.path(""), name, &args.split(' ').collect::<Vec<_>>(), environment)
 }
 
-fn serve(rig: &Rig, name: &str, flags: &str, environment: &[(&str, &str)]) -> Daemon {
+pub(crate) fn serve(rig: &Rig, name: &str, flags: &str, environment: &[(&str, &str)]) -> Daemon {
     let origin = spawn(rig, name, flags, environment).ready();
     wait_until("the library is indexed", || origin.json("/api/status")["indexed"] == true);
     origin
@@ -30,7 +30,7 @@ fn refusal(mut origin: Daemon) -> String {
 }
 
 /// What a viewer with an empty cache gets, once the tracker has the path.
-fn download(rig: &Rig, path: &str) -> Vec<u8> {
+pub(crate) fn download(rig: &Rig, path: &str) -> Vec<u8> {
     let (viewer, route) =
         (rig.peer("viewer", &["--storage", "4MB"]), format!("/watch/{path}?download"));
     wait_until("the path is published", || viewer.request("HEAD", &route, &[]).status() == 200);

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -141,7 +141,10 @@ impl Deployment {
         flags: Vec<OsString>,
     ) -> anyhow::Result<Gateway> {
         let listen = self.tracker_address.filter(|_| program == TRACKER);
-        let listen = listen.unwrap_or((site.address, 0).into()).to_string();
+        // A host of its own may get another address, but tickets name the tracker's.
+        let may_move = site.namespace.is_some() && program != TRACKER;
+        let own = if may_move { Ipv4Addr::UNSPECIFIED } else { site.address };
+        let listen = listen.unwrap_or((own, 0).into()).to_string();
         let common = [program, "--listen", &listen, "--http", "127.0.0.1:0", "--data"];
         let mut args: Vec<_> = common.map(OsString::from).into();
         let (data, log) = (self.folder.path().join(name), self.logs.join(format!("{name}.log")));
@@ -170,6 +173,10 @@ impl Deployment {
         if let Some(process) = self.running.remove(name) {
             self.leaving.push_mut(process).stop();
         }
+    }
+
+    pub(super) fn set_paused(&self, name: &str, is_paused: bool) -> anyhow::Result<()> {
+        self.running.get(name).map_or(Ok(()), |process| process.set_paused(is_paused))
     }
 
     pub(crate) fn kill(&mut self, name: &str) {

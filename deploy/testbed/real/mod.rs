@@ -37,6 +37,7 @@ pub(crate) use self::site::Site;
 use crate::record::{Sample, Viewing};
 use crate::run::{Backend, Engine};
 use crate::scenario::{Daemon, Goals, Plan, Role, Step};
+use crate::sim::Fault;
 
 /// The part of a media server's `/api/status` that the testbed reads.
 #[derive(Deserialize)]
@@ -49,6 +50,7 @@ pub(crate) struct Testbed<'a> {
     /// Those that hold now, which a daemon that restarts is given.
     goals: Goals,
     players: Vec<Player>,
+    paused: Vec<Daemon>,
     deployment: Deployment,
     library: PathBuf,
     sites: Sites,
@@ -107,9 +109,17 @@ impl<'a> Testbed<'a> {
             film::write(&library.join(title_path(number)), title, seed)
                 .context("cannot write the titles: set TMPDIR to a folder with more room")?;
         }
-        let (players, goals) = (Vec::new(), plan.goals[0].1);
-        let mut testbed =
-            Self { plan, goals, players, deployment, library, sites, began: Instant::now() };
+        let (players, paused, goals) = (Vec::new(), Vec::new(), plan.goals[0].1);
+        let mut testbed = Self {
+            plan,
+            goals,
+            players,
+            paused,
+            deployment,
+            library,
+            sites,
+            began: Instant::now(),
+        };
         testbed.start(Daemon::Tracker)?;
         testbed.start(Daemon::Origin)?;
         if plan.portal {
@@ -168,6 +178,32 @@ impl<'a> Testbed<'a> {
                     .start_peer(&self.name(node), &self.sites.peers[peer], &flags)
                     .map(drop)
             }
+        }
+    }
+
+    /// Starts or ends a fault of a host or its line. Disks and conduct are the simulator's.
+    pub(crate) fn set_fault(
+        &mut self,
+        victim: Daemon,
+        fault: Fault,
+        starts: bool,
+    ) -> anyhow::Result<()> {
+        let name = self.name(victim);
+        let site = match victim {
+            Daemon::Tracker | Daemon::Portal => &self.sites.tracker,
+            Daemon::Origin => &self.sites.origin,
+            Daemon::Peer(peer) => &self.sites.peers[peer],
+        };
+        match (fault, &mut self.sites.network) {
+            (Fault::Sleeps, _) => {
+                self.paused.retain(|other| *other != victim);
+                self.paused.extend(starts.then_some(victim));
+                self.deployment.set_paused(&name, starts)
+            }
+            (Fault::LinkIsDead, Some(network)) => network.set_link(site, !starts),
+            (Fault::Moves, Some(network)) if starts => network.renumber(site),
+            (Fault::Moves, Some(_)) => Ok(()),
+            _ => anyhow::bail!("this engine has no fault {fault:?}"),
         }
     }
 
@@ -236,13 +272,14 @@ impl Backend for Testbed<'_> {
 
     fn sample(&mut self) -> Sample {
         const STATUS: &str = "/api/status";
-        let origin = self.gateway(Daemon::Origin).and_then(|origin| origin.json(STATUS).ok());
+        let awake = |node| self.gateway(node).filter(|_| !self.paused.contains(&node));
+        let origin = awake(Daemon::Origin).and_then(|origin| origin.json(STATUS).ok());
         let is_counted = self.sites.network.is_some();
         let origin_wire = is_counted.then(|| netns::sent(&self.sites.origin).ok()).flatten();
         let viewings = self.players.iter().map(Player::viewing).collect();
         let peers = thread::scope(|scope| {
             let ask = |peer: usize| {
-                let gateway = self.gateway(Daemon::Peer(peer))?;
+                let gateway = awake(Daemon::Peer(peer))?;
                 let status = move || Some((peer, gateway.json(STATUS).ok()?));
                 thread::Builder::new().spawn_scoped(scope, status).ok()
             };

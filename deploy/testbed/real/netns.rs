@@ -4,11 +4,13 @@
 //! The namespaces have no names. They last only while this process or a daemon holds them, so the
 //! kernel removes them however the testbed ends.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, ensure};
 use tributary_wire::Rate;
@@ -34,6 +36,8 @@ pub(super) struct Network {
     offload: Offload,
     routers: Vec<Site>,
     hosts: u16,
+    /// The first addresses of the hosts whose links are down.
+    unplugged: BTreeSet<Ipv4Addr>,
 }
 
 impl Network {
@@ -62,16 +66,59 @@ impl Network {
             let losses = routers.iter().zip(routes).map(|(from, to)| (from, to[isp].loss));
             lose(router, losses.filter(|loss| loss.1 > 0.0))?;
         }
-        Ok(Self { offload, routers, hosts: 0 })
+        Ok(Self { offload, routers, hosts: 0, unplugged: BTreeSet::new() })
     }
 
     pub(super) fn add_host(&mut self, isp: usize, uplink: Option<Rate>) -> anyhow::Result<Site> {
         self.hosts += 1;
         let (host, router) = (namespace(address(isp, self.hosts + 1))?, &self.routers[isp]);
         wire([(&host, "uplink"), (router, &format!("host{}", self.hosts))], self.offload)?;
-        run(&host, "ip", &format!("route add 10.0.0.0/8 via {}", router.address))?;
+        self.restore_route(&host)?;
         shape(&host, "uplink", uplink)?;
         Ok(host)
+    }
+
+    pub(super) fn set_link(&mut self, host: &Site, is_up: bool) -> anyhow::Result<()> {
+        if !is_up {
+            self.unplugged.insert(host.address);
+            return run(host, "ip", "link set uplink down");
+        }
+        self.unplugged.remove(&host.address);
+        run(host, "ip", "link set uplink up")?;
+        self.restore_route(host)
+    }
+
+    /// Takes a host's address away, and gives it another in the same ISP.
+    pub(super) fn renumber(&mut self, host: &Site) -> anyhow::Result<()> {
+        self.hosts += 1;
+        let [_, isp, high, low] = host.address.octets();
+        let (router, new) = (self.router_of(host), address(usize::from(isp) - 1, self.hosts + 1));
+        run(
+            host,
+            "ip",
+            &format!(
+                "address flush dev uplink\naddress add {new} peer {} dev uplink",
+                router.address
+            ),
+        )?;
+        run(
+            router,
+            "ip",
+            &format!("route add {new} dev host{}", u16::from_be_bytes([high, low]) - 1),
+        )?;
+        self.restore_route(host)
+    }
+
+    /// The kernel drops a route along with its link or address.
+    fn restore_route(&self, host: &Site) -> anyhow::Result<()> {
+        if self.unplugged.contains(&host.address) {
+            return Ok(());
+        }
+        run(host, "ip", &format!("route replace 10.0.0.0/8 via {}", self.router_of(host).address))
+    }
+
+    fn router_of(&self, host: &Site) -> &Site {
+        &self.routers[usize::from(host.address.octets()[1]) - 1]
     }
 
     /// The bytes of all IP packets that have crossed between ISPs.
@@ -109,7 +156,8 @@ fn prefix(router: &Site) -> String {
 }
 
 fn namespace(address: Ipv4Addr) -> anyhow::Result<Site> {
-    let name = format!("tributary-{}-{address}", std::process::id());
+    static MADE: AtomicU32 = AtomicU32::new(0);
+    let name = format!("tributary-{}-{}", std::process::id(), MADE.fetch_add(1, Ordering::Relaxed));
     run(&Site::LOCALHOST, "ip", &format!("netns add {name}"))?;
     let handle = File::open(format!("/var/run/netns/{name}"));
     run(&Site::LOCALHOST, "ip", &format!("netns delete {name}"))?;

@@ -71,6 +71,20 @@ impl Process {
         self.child.id()
     }
 
+    #[cfg(target_os = "linux")]
+    pub(super) fn set_paused(&self, is_paused: bool) -> anyhow::Result<()> {
+        use rustix::process::{Pid, Signal, kill_process};
+        Ok(kill_process(
+            Pid::from_child(&self.child),
+            if is_paused { Signal::STOP } else { Signal::CONT },
+        )?)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub(super) fn set_paused(&self, _: bool) -> anyhow::Result<()> {
+        bail!("pausing a daemon needs Linux")
+    }
+
     /// Asks it to say goodbye and exit.
     pub(super) fn stop(&mut self) {
         self.child.stdin = None;

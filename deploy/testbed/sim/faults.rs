@@ -1,13 +1,18 @@
-//! Faults short of a kill: sleep, failing disks, closed routers and neighbours that misbehave.
+//! Faults short of a kill: pauses, dead lines, new addresses, failing disks, closed routers and
+//! neighbours that misbehave.
 
 use super::Simulation;
-use crate::scenario::{Conduct, Member, RouterKind};
+use crate::scenario::{Conduct, Daemon, Member, RouterKind};
 
-/// Something that ails a peer until it is healed.
+/// Something that ails a host until it is healed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Fault {
-    /// It does nothing, and wakes to find its links gone. To others, so does one that has moved.
+    /// It does nothing, and wakes to find its links gone.
     Sleeps,
+    /// It runs, but nothing leaves or reaches it.
+    LinkIsDead,
+    /// It gets another address, which healing leaves as it is.
+    Moves,
     /// Its disk takes nothing new.
     DiskIsFull,
     /// Half of its blocks turn out unreadable.
@@ -27,10 +32,20 @@ impl Simulation<'_> {
         self.hosts[host as usize].faults.contains(&fault)
     }
 
+    /// The portal has no host of its own.
+    pub(crate) fn host_of(&self, daemon: Daemon) -> u32 {
+        match daemon {
+            Daemon::Peer(peer) => peer as u32,
+            Daemon::Origin => self.origin(),
+            Daemon::Tracker | Daemon::Portal => self.tracker_host(),
+        }
+    }
+
     pub(crate) fn afflict(&mut self, host: u32, fault: Fault) {
         self.hosts[host as usize].faults.push(fault);
         match fault {
             Fault::Sleeps => self.network.silence(self.now, host, None),
+            Fault::Moves => self.network.renumber(self.now, host),
             Fault::DiskRots => self.hosts[host as usize].disk.rot(&mut self.network.rng),
             _ => self.apply_faults(host),
         }
@@ -39,7 +54,9 @@ impl Simulation<'_> {
     pub(crate) fn heal(&mut self, host: u32, fault: Fault) {
         self.hosts[host as usize].faults.retain(|&other| other != fault);
         self.apply_faults(host);
-        if fault == Fault::Sleeps && self.hosts[host as usize].node.is_some() {
+        let is_running = self.hosts[host as usize].node.is_some()
+            || host == self.tracker_host() && self.membership.is_some();
+        if fault == Fault::Sleeps && is_running {
             self.network.resume(host);
             self.drive(host);
         }
@@ -50,7 +67,10 @@ impl Simulation<'_> {
             [Fault::DiskIsFull, Fault::RouterIsClosed, Fault::Withholds, Fault::Lies]
                 .map(|fault| self.suffers(host, fault));
         self.hosts[host as usize].disk.is_full = is_full;
-        let Member { router, conduct, .. } = self.plan.peers[host as usize];
+        self.network.set_cut_off(self.now, host, self.suffers(host, Fault::LinkIsDead));
+        let Some(&Member { router, conduct, .. }) = self.plan.peers.get(host as usize) else {
+            return;
+        };
         self.network.set_router(host, if is_closed { RouterKind::Symmetric } else { router });
         let conduct = match (withholds, lies) {
             (true, _) => Conduct::Withholds,

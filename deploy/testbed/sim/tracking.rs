@@ -52,7 +52,8 @@ impl Simulation<'_> {
 
     pub(super) fn drive_tracker(&mut self) {
         let (now, host) = (self.now, self.tracker_host());
-        let Some(membership) = &mut self.membership else { return };
+        let is_awake = !self.suffers(host, Fault::Sleeps);
+        let Some(membership) = self.membership.as_mut().filter(|_| is_awake) else { return };
         let mut socket = self.network.socket(now, host);
         while let Some(event) = socket.poll_event() {
             if let Some((link, join)) = membership.handle_link(now, event, &socket, |_, _| ()) {

@@ -324,6 +324,24 @@ fn about_the_census() -> impl Iterator<Item = Vec<u8>> {
     frames(to).chain(frames(from))
 }
 
+fn about_gaps() -> impl Iterator<Item = Vec<u8>> {
+    use tributary_wire::catalogue::GapCause::*;
+    use tributary_wire::catalogue::{CatalogueGaps, Gap, OriginFound, Unsettled};
+
+    let gaps = Vec::from(
+        [Indexing, Rejoining, Unreadable, NoOrigin].map(|cause| Gap { path: "a/".into(), cause }),
+    );
+    let listing =
+        Some(CatalogueEntry { path: "a".into(), head: *manifest().head(), offset: 1, bytes: 2 });
+    let between: Vec<PeerMessage> = vec![
+        Lookup { request: 1, path: "a".into() }.into(),
+        OriginFound { request: 1, listing }.into(),
+    ];
+    let to: Vec<ToTracker> = vec![CatalogueGaps { gaps: gaps.clone() }.into()];
+    let from: Vec<FromTracker> = vec![Unsettled { request: 1, gaps }.into()];
+    frames(between).chain(frames(to)).chain(frames(from))
+}
+
 /// Each message's frame, checked to read back the same, also with a later release's field added.
 fn frames<M: Message + PartialEq + std::fmt::Debug>(
     messages: Vec<M>,
@@ -351,7 +369,7 @@ fn every_message_keeps_its_bytes() {
     let all = frames(between_neighbours()).chain(frames(to)).chain(frames(from));
     let all =
         all.chain(about_reach_and_revocation()).chain(about_broadcasts()).chain(about_pushes());
-    let all = all.chain(about_several_machines()).chain(about_the_census());
+    let all = all.chain(about_several_machines()).chain(about_the_census()).chain(about_gaps());
     let hex: String = all.map(|frame| HEXLOWER.encode(&frame) + "\n").collect();
     assert!(hex.lines().eq(include_str!("messages.hex").lines()), "the frames are now:\n{hex}");
 }

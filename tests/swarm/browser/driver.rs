@@ -46,7 +46,7 @@ impl Browser {
             "--lang=en-US",
             "--autoplay-policy=no-user-gesture-required",
             "--no-proxy-server",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
         ];
         let wishes = json!({
             "goog:chromeOptions": {"args": args},
@@ -59,7 +59,11 @@ impl Browser {
     }
 
     pub(super) fn open(&self, daemon: &Daemon, path: &str) {
-        self.ask("/url", json!({"url": format!("http://{}{path}", daemon.http)}));
+        self.visit(&format!("http://{}{path}", daemon.http));
+    }
+
+    pub(super) fn visit(&self, url: &str) {
+        self.ask("/url", json!({ "url": url }));
     }
 
     /// Runs the body of an async function, in which `$` finds an element and `video` is the player.

@@ -2,6 +2,7 @@
 
 mod driver;
 mod live;
+mod other_sites;
 
 use std::fs;
 

@@ -30,6 +30,7 @@ impl Network<'_> {
                 host,
                 link,
                 is_open: link != accepted,
+                is_severed: false,
                 remote,
                 unsent: Default::default(),
                 frames_arrive: now,
@@ -44,8 +45,12 @@ impl Network<'_> {
 
     pub(super) fn receive_initial(&mut self, now: Time, end: u32, attempt: u8) -> Option<u32> {
         let [own, dialler] = [end, end ^ 1].map(|end| &self.ends[end as usize]);
+        let is_cut_off = [own, dialler].iter().any(|end| self.ports[end.host as usize].is_cut_off);
         let port = &mut self.ports[own.host as usize];
-        if !dialler.is_open || !port.is_listening || !port.router.admits(own.remote, dialler.remote)
+        if is_cut_off
+            || !dialler.is_open
+            || !port.is_listening
+            || !port.router.admits(own.remote, dialler.remote)
         {
             let at = dialler.frames_arrive.plus_seconds(PATIENCE_SECONDS[usize::from(attempt)]);
             self.events.add(at.max(now), Packet::Unanswered { end: end ^ 1, attempt });
@@ -81,7 +86,8 @@ impl Network<'_> {
     }
 
     pub(super) fn punch(&mut self, now: Time, host: u32, to: SocketAddr, punch: Punch) {
-        if let Some((other, _)) = self.resolve(to) {
+        if let Some((other, _)) = self.resolve(to).filter(|_| !self.ports[host as usize].is_cut_off)
+        {
             let from = self.ports[host as usize].router.send_to(to);
             let arrives = self.carry(now, [host, other], PUNCH_BYTES, true);
             self.events.add(arrives, Packet::Punch((from, to, punch).into()));
@@ -96,7 +102,7 @@ impl Network<'_> {
     ) -> Option<u32> {
         let (host, _) = self.resolve(to)?;
         let port = &mut self.ports[host as usize];
-        (port.is_listening && port.router.admits(from, to)).then(|| {
+        (port.is_listening && !port.is_cut_off && port.router.admits(from, to)).then(|| {
             port.events.push_back(LinkEvent::Punched { from, punch });
             host
         })

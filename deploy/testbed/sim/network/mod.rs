@@ -68,6 +68,8 @@ struct Port {
     router: Router,
     /// Whether a daemon is there to answer.
     is_listening: bool,
+    /// Whether its line is dead, in both directions.
+    is_cut_off: bool,
     /// Its end of each link and dial.
     links: BTreeMap<LinkId, u32>,
     /// What its daemon has yet to take.
@@ -90,6 +92,8 @@ struct End {
     host: u32,
     link: LinkId,
     is_open: bool,
+    /// Whether nothing reaches it any more, which it has yet to notice.
+    is_severed: bool,
     /// Where the other side is, as this one sees it.
     remote: SocketAddr,
     /// Frames that are not yet in a packet: those to send promptly, and those of the laws.
@@ -130,6 +134,7 @@ impl<'a> Network<'a> {
                 uplink: Line::new(rate),
                 router: Router::new(host, kind),
                 is_listening: false,
+                is_cut_off: false,
                 links: BTreeMap::new(),
                 events: VecDeque::new(),
                 sent: 0,
@@ -204,9 +209,39 @@ impl<'a> Network<'a> {
         }
     }
 
+    pub(super) fn set_cut_off(&mut self, now: Time, host: u32, is_cut_off: bool) {
+        if !std::mem::replace(&mut self.ports[host as usize].is_cut_off, is_cut_off) && is_cut_off {
+            self.sever(now, host);
+        }
+    }
+
+    /// Gives a host another address. QUIC can save some of its links, but here it loses all.
+    pub(super) fn renumber(&mut self, now: Time, host: u32) {
+        self.ports[host as usize].router.renumber();
+        self.sever(now, host);
+    }
+
+    /// Both ends of each of a host's links notice only by the silence.
+    fn sever(&mut self, now: Time, host: u32) {
+        for end in self.ports[host as usize].links.values().flat_map(|&end| [end, end ^ 1]) {
+            self.ends[end as usize].is_severed = true;
+            self.events.add(
+                now.plus_seconds(SILENCE_SECONDS),
+                Packet::Closed { end, reason: CloseReason::Silent.into() },
+            );
+        }
+    }
+
     /// Takes a packet in. Returns the host whose daemon has news.
     pub(super) fn receive(&mut self, now: Time, packet: Packet) -> Option<u32> {
         match packet {
+            Packet::Handshake { end }
+            | Packet::Frames { end, .. }
+            | Packet::Datagrams { end, .. }
+                if self.ends[end as usize].is_severed =>
+            {
+                None
+            }
             Packet::Initial { end, attempt } => self.receive_initial(now, end, attempt),
             Packet::Unanswered { end, attempt } => self.repeat_initial(now, end, attempt),
             Packet::Handshake { end } => self.receive_handshake(now, end),
