@@ -4,7 +4,7 @@ use std::fs;
 
 use tributary_wire::{Secret, Ticket};
 
-use crate::rig::{Rig, body};
+use crate::rig::{Rig, body, wait_until};
 
 #[test]
 fn each_mistake_gets_its_cause_and_its_exit_code() {
@@ -15,6 +15,7 @@ fn each_mistake_gets_its_cause_and_its_exit_code() {
     let wrong_tracker = Ticket { addresses: read(&rig).addresses, ..read(&other) }.to_text();
     fs::write(rig.path("peer.toml"), "upload = \"3mbit\"\nstorgae = \"1GB\"\n").unwrap();
 
+    let _origin = rig.origin(&[]);
     let mistakes: [(&[&str], i32, &str); 11] = [
         (&["peerd"], 2, "--ticket"),
         (&["peerd", "--ticket", &wrong_secret[..80]], 2, "cut short"),
@@ -46,6 +47,13 @@ fn each_mistake_gets_its_cause_and_its_exit_code() {
 fn a_data_folder_serves_one_daemon_and_an_unknown_title_is_named() {
     let rig = Rig::new(&[]);
     let peer = rig.peer("viewer", &[]);
+    let too_early = peer.get("/watch/nothing.mp4");
+    assert_eq!(too_early.status(), 503);
+    assert!(String::from_utf8(body(too_early)).unwrap().contains("a media server is running"));
+    let _origin = rig.origin(&[]);
+    wait_until("the origin has looked", || {
+        peer.get("/api/titles").headers()["tributary-catalogue"] == "complete"
+    });
     let unknown = peer.get("/watch/nothing.mp4");
     assert_eq!(unknown.status(), 404);
     assert!(String::from_utf8(body(unknown)).unwrap().contains("nothing.mp4"));

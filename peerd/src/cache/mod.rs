@@ -48,9 +48,11 @@ impl Cache {
         storage: u64,
     ) -> (Self, Vec<(TitleInfo, Vec<HaveRange>)>) {
         let folder = data.join(if helper { "shares" } else { "cache" });
-        tag_as_cache(&folder);
-        let files = Files::new(folder, helper);
         let uses_disk = helper || storage >= MEMORY_BYTES;
+        if uses_disk {
+            tag_as_cache(&folder);
+        }
+        let files = Files::new(folder, helper);
         let found = if uses_disk { files.scan() } else { files.clear() };
         // A viewer writes a block before it deletes the one that this replaces.
         let largest_file = 2 * u64::from(MAX_BLOCK_SYMBOLS) * SYMBOL_BYTES as u64;

@@ -34,11 +34,15 @@ fn run(site: &Site, program: &str, args: &str) -> String {
 fn frames(site: &Site, title: &Title) -> Vec<(u64, f64)> {
     let blocks = (0..title.manifest().head().blocks()).map(|n| title.read_block(n).unwrap());
     site.write("../whole", blocks.collect::<Vec<_>>().concat());
-    let args = "-select_streams v -show_entries packet=pts_time,pos -of csv=p=0 ../whole";
+    let args =
+        "-fflags +genpts -select_streams v -show_entries packet=pts_time,pos -of csv=p=0 ../whole";
+    let mut offset = 0;
     let frame = |line: &str| -> Option<(u64, f64)> {
         let mut fields = line.split(',');
         let seconds = fields.next()?.parse().ok()?;
-        Some((fields.next()?.parse().ok()?, seconds))
+        // Only the first frame in a programme stream's packet has a place of its own.
+        offset = fields.next()?.parse().unwrap_or(offset);
+        Some((offset, seconds))
     };
     let (offsets, mut times): (Vec<u64>, Vec<f64>) =
         run(site, "ffprobe", args).lines().filter_map(frame).unzip();
@@ -66,7 +70,7 @@ fn blocks_are_due_when_their_frames_play_in_every_container() {
         return;
     }
     let site = Site::new();
-    // A programme stream stamps only the first frame of each packet.
+    // A programme stream stamps only the first frame of each packet, and still ones are tiny.
     let (stream, coarse, segments) = (0.15, 1.1, 1.1);
     let cases = [
         ("first.mp4", stream, "-c copy -movflags faststart first.mp4".to_owned()),
