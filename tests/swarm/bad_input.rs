@@ -62,3 +62,12 @@ fn a_data_folder_serves_one_daemon_and_an_unknown_title_is_named() {
         Some(1)
     );
 }
+
+#[test]
+fn a_tracker_with_a_damaged_identity_says_what_deleting_it_costs() {
+    let rig = Rig::without_tracker(&[]);
+    fs::create_dir(rig.path("tracker")).unwrap();
+    fs::write(rig.path("tracker/identity"), "damaged").unwrap();
+    let mut tracker = rig.spawn("tracker", &["tracker"]);
+    assert!(tracker.exit_code() == Some(1) && tracker.log().contains("voids every ticket"));
+}

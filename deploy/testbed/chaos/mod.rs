@@ -173,7 +173,8 @@ mod tests {
 
     #[test]
     fn swarms_come_through_their_faults() {
-        for seed in 1..=24 {
+        // In the last, a viewer restarts over a lossy link with a sliver of a block in its cache.
+        for seed in (1..=24).chain([941]) {
             undergo(ChaosRun::draw(seed, Engine::Sim), seed, None)
                 .unwrap_or_else(|cause| panic!("seed {seed}: {cause}"));
         }

@@ -189,3 +189,34 @@ fn a_viewer_sets_no_price_and_its_false_report_counts_as_a_few_viewers_at_most()
         );
     }
 }
+
+#[test]
+fn a_path_is_absent_only_once_every_origin_has_looked_or_has_had_time_to_return() {
+    use tributary_wire::catalogue::GapCause::*;
+    use tributary_wire::catalogue::{CatalogueGaps, Gap};
+
+    let mut tracker = Tracker::new(1);
+    let viewer = join(&mut tracker, 1, NodeKind::Viewer);
+    let doubt = |tracker: &mut Tracker, path: &str| match ask(
+        tracker,
+        viewer,
+        Lookup { request: 0, path: path.into() }.into(),
+    ) {
+        Ok(Some(FromTracker::Unsettled(unsettled))) => Some(unsettled.gaps[0].cause),
+        Ok(Some(FromTracker::Found(_))) => None,
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(doubt(&mut tracker, "a/b"), Some(NoOrigin));
+    let origin = join(&mut tracker, 200, NodeKind::Origin);
+    assert_eq!(doubt(&mut tracker, "a/b"), Some(Indexing));
+    let gaps = || CatalogueGaps { gaps: vec![Gap { path: "a/".into(), cause: Unreadable }] }.into();
+    ask(&mut tracker, origin, gaps()).unwrap();
+    assert_eq!(["a/b", "c"].map(|it| doubt(&mut tracker, it)), [Some(Unreadable), None]);
+    assert!(ask(&mut tracker, viewer, gaps()).is_err());
+
+    tracker.await_origins(Time::ZERO, vec![origin, identity(201).id()]);
+    for (seconds, expected) in [(59.0, Some(Rejoining)), (71.0, None)] {
+        tracker.poll(Time::ZERO.plus_seconds(seconds));
+        assert_eq!(doubt(&mut tracker, "c"), expected);
+    }
+}

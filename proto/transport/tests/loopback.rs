@@ -83,3 +83,26 @@ async fn a_port_in_use_is_named() {
     let second = Endpoint::bind(&identity(2), Some(first.local_address()), 0, 8);
     assert!(matches!(second, Err(BindError::InUse(address)) if address == first.local_address()));
 }
+
+#[tokio::test]
+async fn only_the_same_instance_can_reset_its_old_connections() {
+    let bind = |secret: &[u8], address| {
+        Endpoint::bind_instance(&identity(2), secret, address, 0, 8).unwrap()
+    };
+    let end_after_restart = async |secret| {
+        let (mut a, mut b) = (endpoint(1), bind(b"one", "127.0.0.1:0".parse().ok()));
+        let link = a.dial(b.local_address(), identity(2).id()).unwrap();
+        next(&mut a, &mut b).await;
+        next(&mut b, &mut a).await;
+        let address = b.local_address();
+        drop(b);
+        a.send_datagrams(link, std::iter::once(Bytes::from(vec![0; 500])));
+        let Event::Closed { reason, .. } = next(&mut a, &mut bind(secret, Some(address))).await
+        else {
+            panic!("still open")
+        };
+        reason
+    };
+    let (same, other) = tokio::join!(end_after_restart(b"one"), end_after_restart(b"two"));
+    assert!(other == CloseReason::Silent && same != other, "{same:?}, {other:?}");
+}

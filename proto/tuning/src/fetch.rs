@@ -65,6 +65,9 @@ section! {
     /// A block that trees have spoilt is compared with this many of the origin's symbols at a time.
     /// Every host behind the liar asks, so more would hold the trees up for longer.
     sample_symbols: u32 = 16,
+    /// A block that holds its player up is asked for with this share more, since making up for a
+    /// loss would take another round trip. It covers twice the loss of a bad line.
+    late_spare: f64 = 0.1,
     /// A link is granted what it delivers in this time, besides a round trip. More would let a slow
     /// link hold blocks up; less would take more messages.
     window_seconds: f64 = 0.5,

@@ -145,6 +145,33 @@ fn a_viewer_meets_the_origin_and_the_viewers_of_other_trackers() {
 }
 
 #[test]
+fn an_origins_gaps_reach_every_tracker_and_one_that_comes_later() {
+    use tributary_wire::catalogue::{CatalogueGaps, Gap, GapCause};
+
+    let mut all = Deployment::new(2);
+    all.join(0, 1, NodeKind::Origin);
+    all.say(
+        0,
+        1,
+        CatalogueGaps { gaps: vec![Gap { path: "a/".into(), cause: GapCause::Indexing }] },
+    );
+    all.add();
+    all.run(3.0);
+    for (place, name) in [(1, 2), (2, 3)] {
+        all.join(place, name, NodeKind::Viewer);
+        for path in ["a/b", "c"] {
+            all.say(place, name, tributary_wire::tracker::Lookup { request: 0, path: path.into() });
+        }
+        all.run(0.1);
+        let is_settled = |message: &FromTracker| match message {
+            FromTracker::Unsettled(_) => Some(false),
+            other => matches!(other, FromTracker::Found(_)).then_some(true),
+        };
+        assert_eq!(all.heard(name, is_settled), [false, true]);
+    }
+}
+
+#[test]
 fn a_member_that_fails_over_is_closed_at_its_old_tracker_and_stays_known() {
     let mut all = Deployment::new(2);
     all.join(1, 1, NodeKind::Viewer);

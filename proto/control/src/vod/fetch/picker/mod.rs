@@ -354,8 +354,12 @@ impl PiecePicker<'_> {
         else {
             return 0;
         };
+        let spare = if count == slot.missing { self.spare(slot, link) } else { 0 };
         let open = self.open.entry(block).or_insert_with(|| OpenBlock::new(symbols));
-        let ids = share.map_or_else(|| open.fresh_ids(count), |ids| ids.start..ids.start + count);
+        let ids = share.map_or_else(
+            || open.fresh_ids((count + spare).min(MAX_BLOCK_SYMBOLS)),
+            |ids| ids.start..ids.start + count,
+        );
         let announce = (is_origin || cost > 0.0)
             && !slot.is_urgent()
             && !std::mem::replace(&mut open.announced, true);
@@ -373,6 +377,19 @@ impl PiecePicker<'_> {
         }
         slot.missing -= count;
         count
+    }
+
+    /// Symbols to ask an origin for beyond those that are missing, if the player is waiting for
+    /// them. They never take longer than the round trip that they may save, and a goal allows none.
+    fn spare(&self, slot: &Slot, link: LinkId) -> u32 {
+        let is_fallback =
+            slot.fallback.is_some_and(|origin| origin.link == link && !origin.is_slow);
+        let is_awaited = slot.is_urgent() && slot.need.due <= 0.0 && self.cost_bucket.is_none();
+        let Some(origin) = self.neighbours.get(&link).filter(|_| is_fallback && is_awaited) else {
+            return 0;
+        };
+        let in_a_round_trip = origin.requests.pace(self.now) * origin.requests.round_trip;
+        (f64::from(slot.missing) * self.tuning.late_spare).ceil().min(in_a_round_trip) as u32
     }
 
     fn announce(&mut self, block: BlockRef) {
