@@ -81,7 +81,7 @@ mod tests {
             <a href="a%20%26%20b.mp4">a &amp; b..</a> <A class=x HREF='./é&amp;.ts'>
             <a href=/films/old/> <a href="/other/x"> <a href="https://a.example/x"> <a href="#top">
             <a href="https://B.example/films/full.mp4"> <a href="//b.example/films/short/"> <a href="a:b">
-            <a href="%2e%2e/"> <a href="x%2Fy"> <a href="old/deeper.mp4"> <a href="old/"> <a href="##;
+            <a href="//É.Example/films/x"> <a href="%2e%2e/"> <a href="x%2Fy"> <a href="old/deeper.mp4"> <a href="old/"> <a href="##;
         let found: Vec<_> = entries(page, &["http://b.example/films/?key".parse().unwrap()])
             .into_iter()
             .map(|it| (it.name, it.is_folder))
