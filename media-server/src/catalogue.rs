@@ -48,6 +48,11 @@ impl Catalogue {
         self.listings.get(path).map(|it| &it.0)
     }
 
+    /// Whether a path that is not listed may yet be.
+    pub(crate) fn may_have(&self, path: &str) -> bool {
+        !self.scanned || self.gaps.iter().flatten().any(|gap| gap.hides(path))
+    }
+
     /// The replica that is likeliest to hold the title's bytes still.
     pub(crate) fn title(&self, title: TitleId) -> Option<&Arc<Title>> {
         let replicas = self.titles.get(&title)?.iter();

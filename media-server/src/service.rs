@@ -123,7 +123,8 @@ impl Service {
     }
 
     fn push(&mut self, path: &str, begins: bool) -> Result<PreloadStatus, Unplaced> {
-        let missing = if self.catalogue.scanned { Unplaced::Unknown } else { Unplaced::Indexing };
+        let missing =
+            if self.catalogue.may_have(path) { Unplaced::Indexing } else { Unplaced::Unknown };
         let title = self.catalogue.listing(path).ok_or(missing)?.head.id();
         if begins {
             if !self.driver.is_joined() {

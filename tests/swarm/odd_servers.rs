@@ -31,22 +31,25 @@ fn gzip(content: &[u8]) -> Vec<u8> {
 fn odd_files_are_named_and_left_out_and_only_one_that_may_come_back_is_not_called_absent() {
     let rig = Rig::new(&[]);
     let web = Scripted::start(|request| match &*request.path {
-        "/" => page(&["film", "unsized", "failing", "loop", "broken/", "brotli", "x.part"]),
+        "/" => {
+            page(&["film", "unsized", "failing", "loop", "broken/", "brotli", "flaky", "x.part"])
+        }
         "/unsized" => response(200, "", b"hello"),
         "/failing" | "/broken/" => response(500, "", b""),
+        "/flaky" if request.method == "GET" => response(502, "", b""),
         "/loop" => response(302, "Location: /loop\r\n", b""),
         "/brotli" => request.file(b"?", ALL, "Content-Encoding: br\r\n"),
         _ => request.file(b"content", ALL, "Last-Modified: yesterday\r\n"),
     });
     let origin = serve(&rig, "origin", &format!("http://{}/", web.address), &[]);
     assert_eq!((origin.paths(), download(&rig, "film")), (vec!["film".into()], b"content".into()));
-    for name in ["unsized", "failing", "loop", "broken/", "brotli"] {
+    for name in ["unsized", "failing", "loop", "broken/", "brotli", "flaky"] {
         assert!(origin.log().contains(&format!("skipping {name:?}")), "{name}");
     }
     let peer = rig.peer("asker", &[]);
-    let statuses = ["unsized", "loop", "failing", "broken/x"]
+    let statuses = ["unsized", "loop", "failing", "flaky", "broken/x"]
         .map(|it| peer.get(&format!("/watch/{it}")).status());
-    assert_eq!(statuses, [404, 404, 503, 503]);
+    assert_eq!(statuses, [404, 404, 503, 503, 503]);
     let mut getter = rig.spawn(
         "getter",
         &["peerd", "get", "/", "--output", "out", "--ticket", "tracker/tickets/viewer"],

@@ -27,6 +27,8 @@ use super::{Change, Title};
 
 /// With more paths than this on their way, any path is said to be.
 const MAX_NAMED_GAPS: usize = 2000;
+/// Above the rank of every job that has not failed, which is its size.
+const FAILED_RANK: u64 = 1 << 62;
 /// Hashing looks up this often, for a pass that has been asked for.
 const SLICE: Duration = Duration::from_millis(100);
 /// The time between passes while files change, in multiples of a pass's cost.
@@ -190,7 +192,7 @@ impl Scanner {
             let wait =
                 waits.get(layout.name()).copied().unwrap_or(Wait::begin(self.files.is_none()));
             let is_playlist = matches!(layout.timing, Timing::Playlist);
-            let rank = if is_playlist { playlist_rank } else { layout.bytes() };
+            let rank = if is_playlist { playlist_rank } else { layout.bytes() }.min(FAILED_RANK);
             self.jobs.insert((rank, key), Job::new(layout, wait));
         }
         self.withdraw(|path| !files.contains_key(path));
@@ -274,7 +276,10 @@ impl Scanner {
     }
 
     fn fail(&mut self, place: (u64, Key), cause: &io::Error) {
-        let Some(job) = self.jobs.get_mut(&place) else { return };
+        let Some(job) = self.jobs.remove(&place) else { return };
+        // A failure can take seconds, so files that keep failing take turns behind all others.
+        let last = self.jobs.last_key_value().map_or(0, |(place, _)| place.0);
+        let job = self.jobs.entry((last.max(FAILED_RANK) + 1, place.1)).or_insert(job);
         let failure = job.fail(cause);
         if failure == Failure::Changed {
             self.source.measure(&job.layout.parts);
