@@ -58,8 +58,6 @@ section! {
     fetching_seconds: f64 = 4.0,
     /// A cheaper viewer is waited for until the block is this near, which leaves time for another.
     cheaper_until_seconds: f64 = 3.0,
-    /// After that it is waited for only if, at its pace, it would be done this long before it must.
-    cheaper_margin_seconds: f64 = 0.3,
     /// An allowance is spent in grants of at least this many symbols, since messages cost too.
     least_costly_grant: u32 = 16,
     /// A block that trees have spoilt is compared with this many of the origin's symbols at a time.

@@ -24,8 +24,6 @@ section! {
     probe_seconds: f64 = 4.0,
     /// It is probed for this often, since a probe's repair symbols are wasted.
     probe_every_seconds: f64 = 30.0,
-    /// A viewer's spare budget goes to the group that feeds it before those that it feeds.
-    lower_group_weight: f64 = 0.25,
     /// Until its uplink shows a queue, a peer takes it to carry this multiple of what is asked.
     optimism: f64 = 1.25,
     /// A root speaks once in this many of its members' periods, since only its death is urgent.

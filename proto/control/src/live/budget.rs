@@ -35,13 +35,13 @@ impl Channel {
             .unwrap_or_default()
     }
 
-    fn root_weight(&self, rate: Rate) -> f64 {
-        rate.0.max(1.0) * if self.source.is_some() { 1.0 } else { self.tuning.lower_group_weight }
+    fn root_weight(&self, now: Time) -> f64 {
+        self.fixed(now).0.max(1.0)
     }
 
     fn weight(&self, now: Time) -> f64 {
         let memberships = self.memberships.values().filter(|membership| membership.is_fed(now));
-        let rooted = if self.roots.is_empty() { 0.0 } else { self.root_weight(self.fixed(now)) };
+        let rooted = if self.roots.is_empty() { 0.0 } else { self.root_weight(now) };
         rooted + memberships.map(|membership| membership.rate().0.max(1.0)).sum::<f64>()
     }
 
@@ -88,7 +88,7 @@ impl Live {
                     channel.roots.values().map(|root| root.group_capacity(now)).collect(),
                 );
             }
-            let spare = split.slice(channel.root_weight(channel.fixed(now)));
+            let spare = split.slice(channel.root_weight(now));
             channel.feed_groups(cx, spare * (1.0 / channel.roots.len().max(1) as f64), period);
             let (claim, weight) = match &own {
                 Some((own_room, claim, weight)) if *own_room == room => (*claim, *weight),

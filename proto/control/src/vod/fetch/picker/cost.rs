@@ -43,7 +43,7 @@ impl PiecePicker<'_> {
                 (symbols + peer.requests.backlog(), pace + peer.requests.pace(self.now))
             });
             // With no origin, a block's patience has no end, though its player's has.
-            let margin = self.tuning.slack_seconds + self.tuning.cheaper_margin_seconds;
+            let margin = self.tuning.slack_seconds;
             let patience = slot.patience(margin).min(slot.need.due - margin);
             slot.comes_free =
                 slot.need.class == Class::Playback && f64::from(symbols) / pace < patience;
