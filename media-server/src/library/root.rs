@@ -155,6 +155,11 @@ impl FileVersion {
         self.inode == other.inode
     }
 
+    /// Whether its date has been set, or it has changed in some other way, since it was written.
+    pub(super) fn has_changed_since_written(&self) -> bool {
+        self.changed.abs_diff(self.modified) > Duration::from_secs(30)
+    }
+
     /// How long ago the file last changed.
     pub(super) fn age(&self) -> Duration {
         since_epoch(SystemTime::now()).saturating_sub(self.changed)

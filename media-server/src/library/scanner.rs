@@ -251,10 +251,13 @@ impl Scanner {
             self.jobs.range_mut(place..).find(|(_, job)| job.not_before <= now)
         {
             place = found;
+            // Linux reports a new date as a write, which no close follows.
             let is_open = |part: &Part| {
-                self.source
-                    .folder()
-                    .is_some_and(|root| self.writers.has_open(&root.path().join(&part.path)))
+                !part.stamp.has_changed_since_written()
+                    && self
+                        .source
+                        .folder()
+                        .is_some_and(|root| self.writers.has_open(&root.path().join(&part.path)))
             };
             if !job.has_begun() && job.layout.parts.iter().any(is_open) {
                 job.postpone();

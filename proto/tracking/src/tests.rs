@@ -215,8 +215,10 @@ fn a_path_is_absent_only_once_every_origin_has_looked_or_has_had_time_to_return(
     assert!(ask(&mut tracker, viewer, gaps()).is_err());
 
     tracker.await_origins(Time::ZERO, vec![origin, identity(201).id()]);
-    for (seconds, expected) in [(59.0, Some(Rejoining)), (71.0, None)] {
-        tracker.poll(Time::ZERO.plus_seconds(seconds));
+    for (seconds, expected) in [(59.0, Some(Rejoining)), (62.0, None)] {
+        while tracker.deadline() <= Time::ZERO.plus_seconds(seconds) {
+            tracker.poll(tracker.deadline());
+        }
         assert_eq!(doubt(&mut tracker, "c"), expected);
     }
 }
