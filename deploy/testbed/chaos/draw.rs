@@ -48,9 +48,9 @@ impl ChaosRun {
             run.maybe_kill("portal", rng);
         }
         for (name, server) in [("origin", Daemon::Origin), ("tracker", Daemon::Tracker)] {
-            match rng.bool() {
+            match rng.u8(..3) > 0 {
                 _ if spares_the_servers => {}
-                true => run.maybe_kill(name, rng),
+                true => run.kill(name, spell(rng)),
                 false => run.disturb(server, rng),
             }
         }
@@ -69,13 +69,16 @@ impl ChaosRun {
     }
 
     fn maybe_kill(&mut self, victim: &str, rng: &mut Rng) {
-        let (at, healed) = spell(rng);
+        let spell = spell(rng);
         if rng.u8(..3) > 0 {
-            let pause = healed - at;
-            self.scenario += &format!(
-                "[[fault]]\nat = {at:.3}\nkill = \"{victim}\"\nrestart_after = {pause:.3}\n"
-            );
+            self.kill(victim, spell);
         }
+    }
+
+    fn kill(&mut self, victim: &str, (at, healed): (f64, f64)) {
+        let pause = healed - at;
+        self.scenario +=
+            &format!("[[fault]]\nat = {at:.3}\nkill = \"{victim}\"\nrestart_after = {pause:.3}\n");
     }
 
     /// Any mix of a pause, a dead link and a new address. A host that has all three is a laptop
