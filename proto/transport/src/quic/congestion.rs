@@ -27,6 +27,8 @@ const MEMORY_BYTES: f64 = 200_000.0;
 const BETA: f64 = 0.7;
 /// The queue that a connection may add to its path, in seconds. It covers Wi-Fi's jitter.
 const QUEUE_SECONDS: f64 = 0.012;
+/// Jitter, and the queue that the scheduler keeps on the uplink, stay below this.
+const FULL_BUFFER_SECONDS: f64 = 0.1;
 /// A round lasts a round trip and at least this, so that its quickest packet has met no jitter.
 const LEAST_ROUND: Duration = Duration::from_millis(40);
 /// A queue that has stood for one to two of these counts as part of the path. Otherwise TCP, which
@@ -69,6 +71,8 @@ struct Path {
     round: (Instant, f64, bool),
     /// The bytes that have arrived in this round, and the bytes per second of the last.
     delivered: (u64, f64),
+    /// The queue that the last round's quickest packet met.
+    standing: f64,
     /// The present epoch's start, and the quickest round trip of that and of the one before.
     epoch: (Instant, [f64; 2]),
     limit: u64,
@@ -85,6 +89,7 @@ impl Path {
             lost_share: 0.0,
             round: (now, f64::MAX, false),
             delivered: (0, 0.0),
+            standing: 0.0,
             epoch: (now, [f64::MAX; 2]),
             limit: u64::MAX,
             growth: FIRST_GROWTH,
@@ -112,7 +117,8 @@ impl Path {
         self.round = (now, round_trip, is_full);
         self.delivered = (0, self.delivered.0 as f64 / (now - began).as_secs_f64());
         let (base, quickest) = (self.base(), quickest.min(round_trip));
-        match (quickest - base) / QUEUE_SECONDS {
+        self.standing = quickest - base;
+        match self.standing / QUEUE_SECONDS {
             _ if !was_full => {}
             ..0.5 => {
                 self.limit = (self.limit as f64 * (1.0 + self.growth)) as u64;
@@ -129,8 +135,10 @@ impl Path {
     }
 
     /// The limit falls only at a round's end, by when slow start would have doubled the window again.
-    fn has_long_queue(&self) -> bool {
+    /// Jitter also lifts the mean above the base, so a small window waits for a queue that stands.
+    fn has_long_queue(&self, window: u64) -> bool {
         self.round_trip - self.base() > 2.0 * QUEUE_SECONDS
+            && (window >= 2 * SMALL_WINDOW_BYTES || self.standing > 2.0 * QUEUE_SECONDS)
     }
 
     fn base(&self) -> f64 {
@@ -153,7 +161,9 @@ impl Path {
     fn is_congested(&mut self, now: Instant, sent: Instant, window: u64) -> bool {
         let is_rare = self.lost_share < MOST_STRAY_SHARE;
         let kept = (self.least_round_trip + QUEUE_SECONDS) / self.round_trip;
-        let is_stray = is_rare && (kept > BETA || window <= SMALL_WINDOW_BYTES);
+        let is_buffer_full = self.round_trip - self.least_round_trip > FULL_BUFFER_SECONDS;
+        let small = SMALL_WINDOW_BYTES * if is_buffer_full { 1 } else { 3 };
+        let is_stray = is_rare && (kept > BETA || window <= small);
         if sent > self.lowered && (!is_stray || kept < 1.0) {
             let carried = if is_rare { self.carried(window, self.least_round_trip) } else { 0.0 };
             self.lower(now, window, carried.max(if is_stray { kept } else { BETA }));
@@ -180,7 +190,8 @@ impl Controller for LossTolerantCubic {
         self.path.sample(now, sent, (self.window(), !idle));
         // A window that is not in use proves nothing, and must not grow.
         let is_unused = idle || self.cubic.window() > self.path.limit;
-        self.cubic.on_ack(now, sent, bytes, is_unused || self.path.has_long_queue(), rtt);
+        let is_held = is_unused || self.path.has_long_queue(self.window());
+        self.cubic.on_ack(now, sent, bytes, is_held, rtt);
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persists: bool, lost: u64) {
