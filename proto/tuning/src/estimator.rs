@@ -67,6 +67,8 @@ section! {
     delivered_seconds: f64 = 0.2,
     /// The budget stays within this multiple of what feedback has confirmed, in case that is late.
     most_unconfirmed: f64 = 3.5,
+    /// The same during a broadcast.
+    most_live_unconfirmed: f64 = 1.3,
     /// A standing queue would creep into the bases, so it is emptied this often, as in BBR.
     probe_rtt_every_seconds: f64 = 5.0,
     /// A queue that stays above the target is emptied after this long, and a long one at once.

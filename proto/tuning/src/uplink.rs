@@ -7,6 +7,8 @@ section! {
 
     /// A service's use of the uplink is averaged over this long, which spans a key frame's burst.
     use_seconds: f64 = 1.5,
+    /// An unproven relay offers more after carrying more for this long, which spans a key frame.
+    recent_use_seconds: f64 = 0.5,
     /// An uplink that has never had a queue is taken to carry this multiple of what it has
     /// delivered. An estimate grows only while there is more to send, so somebody has to ask for
     /// more.
@@ -19,9 +21,9 @@ section! {
     /// The same for pushes, which have no deadlines to miss.
     first_push_rate: Rate = Rate(4e6),
     /// Bursts of live packets come and go. A backlog that stands for this long is overload.
-    standing_seconds: f64 = 0.4,
+    standing_seconds: f64 = 0.2,
     /// Such a backlog is worked off in this time, by offering less.
-    drain_seconds: f64 = 2.0,
+    drain_seconds: f64 = 1.0,
     /// An uplink's brief lows are not worth a new plan, so a push's budget falls over this time.
     falling_seconds: f64 = 0.8,
     /// What latecomers and repairs may take of an uplink that a title's trees have filled.

@@ -35,6 +35,8 @@ pub(super) struct Capacity {
 pub(super) struct Allocator {
     tuning: &'static UplinkTuning,
     live: Usage,
+    /// The same with a shorter memory.
+    recent_live: Usage,
     premieres: Usage,
     /// Grants that went first while a push waited.
     displacing: Usage,
@@ -47,23 +49,31 @@ pub(super) struct Allocator {
 }
 
 /// Bytes sent, fading, and when the last were.
-#[derive(Debug, Default)]
-struct Usage(f64, Time);
+#[derive(Debug, Clone, Copy)]
+struct Usage {
+    bytes: f64,
+    at: Time,
+    memory_seconds: f64,
+}
 
 impl Usage {
-    fn rate(&self, now: Time, tuning: &UplinkTuning) -> Rate {
-        Rate::of(self.faded(now, tuning), tuning.use_seconds)
+    fn new(memory_seconds: f64) -> Self {
+        Self { bytes: 0.0, at: Time::ZERO, memory_seconds }
     }
 
-    fn add(&mut self, now: Time, bytes: usize, tuning: &UplinkTuning) {
-        *self = Self(self.faded(now, tuning) + bytes as f64, now);
+    fn rate(&self, now: Time) -> Rate {
+        Rate::of(self.faded(now), self.memory_seconds)
     }
 
-    fn faded(&self, now: Time, tuning: &UplinkTuning) -> f64 {
-        if self.0 < 1.0 {
+    fn add(&mut self, now: Time, bytes: usize) {
+        (self.bytes, self.at) = (self.faded(now) + bytes as f64, now);
+    }
+
+    fn faded(&self, now: Time) -> f64 {
+        if self.bytes < 1.0 {
             0.0
         } else {
-            self.0 * (-now.seconds_since(self.1) / tuning.use_seconds).exp()
+            self.bytes * (-now.seconds_since(self.at) / self.memory_seconds).exp()
         }
     }
 }
@@ -86,13 +96,22 @@ pub(crate) fn guess_capacity(delivered: Rate, least: Rate, tuning: &UplinkTuning
 
 impl Allocator {
     pub(super) fn live_rate(&self, now: Time) -> Rate {
-        self.live.rate(now, self.tuning)
+        self.live.rate(now)
     }
 
     pub(super) fn new(tuning: &'static UplinkTuning) -> Self {
-        let (live, premieres, displacing, owed_to_grants, live_backlogs, push_peak) =
-            Default::default();
-        Self { tuning, live, premieres, displacing, owed_to_grants, live_backlogs, push_peak }
+        let (owed_to_grants, live_backlogs, push_peak) = Default::default();
+        let [live, premieres, displacing] = [Usage::new(tuning.use_seconds); 3];
+        Self {
+            tuning,
+            live,
+            recent_live: Usage::new(tuning.recent_use_seconds),
+            premieres,
+            displacing,
+            owed_to_grants,
+            live_backlogs,
+            push_peak,
+        }
     }
 
     /// What a service may promise its neighbours. `expected` is what it has reason to believe that
@@ -108,8 +127,8 @@ impl Allocator {
             Some(expected) if service == Service::Live => {
                 // A relay that is judged by its best burst is given more, and soon overflows. Only
                 // a stream that follows the budgets, and so expects nothing, has to find them fast.
-                let steady =
-                    if expected.0 > 0.0 { self.live.rate(now, self.tuning) } else { delivered };
+                let steady = self.live.rate(now).max(self.recent_live.rate(now));
+                let steady = if expected.0 > 0.0 { steady } else { delivered };
                 let delivered = delivered.min(steady);
                 // A newcomer's handshakes would leave nothing of its first guess.
                 guess_capacity(delivered, service.first_guess(self.tuning), self.tuning)
@@ -122,17 +141,18 @@ impl Allocator {
                 self.tuning,
             ),
         });
-        let after_live = (whole - self.live.rate(now, self.tuning)).max(Rate::ZERO);
+        let after_live = (whole - self.live.rate(now)).max(Rate::ZERO);
         match service {
             Service::Live => {
                 let standing = self.live_backlogs.front().map_or(0, |lowest| lowest.1);
                 (whole - Rate::of(standing as f64, self.tuning.drain_seconds)).max(whole * 0.5)
             }
-            Service::OnDemand => (after_live - self.premieres.rate(now, self.tuning))
-                .max(after_live * self.tuning.grants_share),
+            Service::OnDemand => {
+                (after_live - self.premieres.rate(now)).max(after_live * self.tuning.grants_share)
+            }
             Service::Push if capacity.unproven.is_some() => after_live,
             Service::Push => {
-                let left = (after_live - self.displacing.rate(now, self.tuning)).max(Rate::ZERO);
+                let left = (after_live - self.displacing.rate(now)).max(Rate::ZERO);
                 let kept =
                     (-now.seconds_since(self.push_peak.1) / self.tuning.falling_seconds).exp();
                 left + (self.push_peak.0 - left).max(Rate::ZERO) * kept
@@ -156,8 +176,11 @@ impl Allocator {
     /// Charges tree packets to their service.
     pub(super) fn note_relayed(&mut self, now: Time, priority: Priority, bytes: usize) {
         match priority {
-            Priority::Live | Priority::CatchUp => self.live.add(now, bytes, self.tuning),
-            Priority::Premiere => self.premieres.add(now, bytes, self.tuning),
+            Priority::Live | Priority::CatchUp => {
+                self.live.add(now, bytes);
+                self.recent_live.add(now, bytes);
+            }
+            Priority::Premiere => self.premieres.add(now, bytes),
             Priority::Push => {}
         }
         if priority != Priority::Live {
@@ -170,7 +193,7 @@ impl Allocator {
     pub(super) fn note_granted(&mut self, now: Time, bytes: usize, is_push_waiting: bool) {
         self.owed_to_grants = (self.owed_to_grants - bytes as f64).max(0.0);
         if is_push_waiting {
-            self.displacing.add(now, bytes, self.tuning);
+            self.displacing.add(now, bytes);
         }
     }
 }
@@ -216,7 +239,7 @@ mod tests {
 
     #[test]
     fn a_standing_backlog_of_live_packets_is_worked_off_by_offering_less() {
-        assert_eq!(budgets(PROVEN, 250_000, |_, _| ())[0], 7.0);
+        assert_eq!(budgets(PROVEN, 250_000, |_, _| ())[0], 6.0);
     }
 
     #[test]

@@ -326,8 +326,9 @@ impl Uploader {
     /// Takes the caller's word that the uplink carries `rate`, unless a queue has shown its limit.
     pub(crate) fn expect(&mut self, now: Time, rate: Rate) {
         if let Some(estimator) = &mut self.estimator {
-            estimator.expect(rate);
+            // A newcomer's handshakes would otherwise hold its relaying up for most of a second.
             let overhead = self.pacer.overhead();
+            estimator.expect(rate + overhead * f64::from(rate.0 > 0.0));
             if rate.0 > 0.0 && self.allocator.live_rate(now) < overhead * IDLE_SHARE {
                 estimator.keep_above(overhead);
             }

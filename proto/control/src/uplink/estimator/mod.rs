@@ -32,9 +32,13 @@ pub(super) struct BandwidthEstimator {
     max_delivered_rate: Rate,
     /// The same over a second, since there last was one.
     delivered_since_queue: Rate,
+    /// The best rate that has been reported to arrive with no queue.
+    confirmed: Rate,
     growth: f64,
     /// The queue now, as projected.
     queue: f64,
+    /// When the symbols were sent that met a queue which no later ones have yet confirmed.
+    suspected: Option<Time>,
     /// When the probe under way began, and when the last one ended.
     probe_rtt: Option<Time>,
     probed_rtt: Time,
@@ -54,8 +58,10 @@ impl BandwidthEstimator {
             peak: Rate::ZERO,
             max_delivered_rate: Rate::ZERO,
             delivered_since_queue: Rate::ZERO,
+            confirmed: Rate::ZERO,
             growth: tuning.far_growth,
             queue: 0.0,
+            suspected: None,
             probe_rtt: None,
             probed_rtt: now,
             route_change: None,
@@ -73,9 +79,12 @@ impl BandwidthEstimator {
         self.known.unwrap_or_default().max(self.delivered_since_queue)
     }
 
+    /// Takes an uplink that has had no queue to carry a broadcast's `rate`. The budget then stays
+    /// close to what has arrived, since a buffer that overflows would lose part of the broadcast.
     pub(super) fn expect(&mut self, rate: Rate) {
-        if self.known.is_none() && rate.0.is_finite() {
-            self.capacity = self.capacity.max(rate);
+        if self.known.is_none() && rate.0.is_finite() && rate.0 > 0.0 {
+            let most = (self.confirmed * self.tuning.most_live_unconfirmed).max(self.tuning.start);
+            self.capacity = self.capacity.min(most).max(rate);
             self.budget = self.capacity;
         }
     }
@@ -142,6 +151,12 @@ impl BandwidthEstimator {
         let target = self.target();
         // To end a run of growth by mistake would cost seconds.
         let is_queued = reading.queue > if self.is_probing() { target } else { noise };
+        // One report of a short queue may be jitter, so growth only pauses until the next.
+        let is_slight = is_queued && self.is_probing() && reading.queue < 2.0 * target;
+        self.suspected = self.suspected.or(Some(reading.sent)).filter(|_| is_slight);
+        if self.suspected == Some(reading.sent) {
+            return self.steer(now);
+        }
         let is_rerouted = self.watch_route_change(now, reading);
         self.time_probe_rtt(now, reading, is_queued, target);
         if is_queued && !is_rerouted {
@@ -229,6 +244,11 @@ impl BandwidthEstimator {
             .max(self.filter.history.rate(now, self.tuning.delivered_seconds));
         self.delivered_since_queue =
             self.delivered_since_queue.max(self.filter.history.rate(now, 1.0));
+        if reading.queue < self.filter.noise() {
+            // Jitter bunches arrivals, which then seem faster than they were sent.
+            let sent = self.filter.history.rate(reading.sent, self.tuning.use_seconds);
+            self.confirmed = self.confirmed.max(reading.steady_flow.min(sent));
+        }
         let is_beyond = |rate: Rate, times: f64| reading.steady_flow > rate * times;
         let is_far = self.known.is_none_or(|known| {
             if self.capacity < self.peak * self.tuning.near_peak {
