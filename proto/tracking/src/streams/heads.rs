@@ -7,6 +7,8 @@ use super::overlay::{StreamOverlay, Subscriber};
 
 /// A change of head holds a group up for a moment, so it must gain this much.
 const LEAST_GAIN_COPIES: f64 = 0.2;
+/// With less than this to spare, a head cannot even send repair symbols.
+const LEAST_SPARE_COPIES: f64 = 0.1;
 
 impl StreamOverlay {
     /// Gives one of an overloaded root's groups to somebody better, if there is anybody.
@@ -19,7 +21,17 @@ impl StreamOverlay {
         let own =
             subscriber.feeds.iter().find(|id| head == self.source && self.groups[id].isp.is_none());
         let relief = subscriber.feeds.iter().rev().filter(|&id| Some(id) != own).find_map(|&id| {
-            let other = self.choose_head(now, self.groups[&id].isp, &[id], Some(head))?;
+            // A guess is no reason to replace a viewer that copes: the next may be no better.
+            let copes = head != self.source && spare > LEAST_SPARE_COPIES;
+            let suits = |peer, it: &Subscriber| {
+                let is_known = it.is_origin || self.spare_of(it) - 1.0 > spare + LEAST_GAIN_COPIES;
+                peer != head && (!copes || is_known && (it.uplink.is_some() || it.is_origin))
+            };
+            let other = self.choose_head_among(now, self.groups[&id].isp, &[id], &suits)?;
+            let is_foreign = |peer| self.home_of(&self.subscribers[&peer]) != self.groups[&id].isp;
+            if copes && is_foreign(other) && !is_foreign(head) {
+                return None;
+            }
             let left = self.spare_of(&self.subscribers[&other]) - 1.0;
             let is_better = left >= self.tuning.head_copies - 1.0
                 && left - self.margin_of(other) > spare - self.margin_of(head) + LEAST_GAIN_COPIES;
@@ -43,18 +55,18 @@ impl StreamOverlay {
         below: &[u32],
         avoid: Option<PeerId>,
     ) -> Option<PeerId> {
-        self.choose_head_but(now, isp, below, [avoid, None])
+        self.choose_head_among(now, isp, below, &|peer, _| Some(peer) != avoid)
     }
 
     /// Who should feed a group in `isp`: someone there, whose uplink and group can spare a copy, as
     /// near the source as can be. Nobody in or under the groups `below` will do, since they are to
     /// be fed by it.
-    pub(super) fn choose_head_but(
+    pub(super) fn choose_head_among(
         &self,
         now: Time,
         isp: Option<IspId>,
         below: &[u32],
-        avoid: [Option<PeerId>; 2],
+        suits: &dyn Fn(PeerId, &Subscriber) -> bool,
     ) -> Option<PeerId> {
         let tops = [(None, vec![self.source])].into_iter();
         let groups = self.groups.iter().map(|(&id, group)| (Some(id), group.members().collect()));
@@ -65,7 +77,7 @@ impl StreamOverlay {
             let viewers = members.iter().map(|peer| &self.subscribers[peer]);
             let spares = viewers.filter(|it| !it.is_origin).map(|it| self.spare_of(it));
             let surplus = spares.map(|spare| spare - 1.0).sum::<f64>() + f64::from(id.is_some());
-            for &peer in members.iter().filter(|&&peer| !avoid.contains(&Some(peer))) {
+            for &peer in members.iter().filter(|&peer| suits(*peer, &self.subscribers[peer])) {
                 let subscriber = &self.subscribers[&peer];
                 let spare = self.spare_of(subscriber);
                 // The source's own ISP would otherwise get its copy back from another.

@@ -228,7 +228,8 @@ impl StreamOverlay {
         let best = open.filter_map(|id| Some((self.depth(Some(id), feeds)?, id))).min();
         let Some(id) = best.map(|best| best.1).or_else(|| {
             let feeds = self.subscribers[&viewer].feeds.clone();
-            let head = self.choose_head_but(at.0, isp, &feeds, [avoid, Some(viewer)])?;
+            let suits = |peer, _: &_| peer != viewer && Some(peer) != avoid;
+            let head = self.choose_head_among(at.0, isp, &feeds, &suits)?;
             Some(self.found_group(at.1, head, isp))
         }) else {
             return;
