@@ -44,6 +44,11 @@ section! {
     /// every generation is asked for again; with more, a room's brief overloads would pass for
     /// loss.
     loss_gain: f64 = 0.04,
+    /// A new member's rate starts as if this many reports had found no loss.
+    first_tallies: f64 = 2.0,
+    /// Repair symbols cover the mean loss and this many deviations. A generation that falls short
+    /// holds up the next two, and those of every group below.
+    repair_deviations: f64 = 3.0,
     /// One report counts for at most twice that rate and this, since more is an outage.
     most_leap: f64 = 0.02,
     /// That rate is out of date when it would have cost this many of the symbols that all came.
@@ -93,6 +98,8 @@ section! {
     patience_margin: f64 = 1.1,
     /// That longest wait is forgotten over this time.
     lag_memory_seconds: f64 = 1.5,
+    /// No more of it than this is remembered once the relay's queue has gone.
+    most_usual_lag_seconds: f64 = 0.2,
     /// It counts for at most this, after which a relay would have dropped them.
     most_patience_seconds: f64 = 1.0,
     /// A room keeps its uplinks full, so there they are waited for this much longer.
@@ -101,7 +108,10 @@ section! {
     first_lag_seconds: f64 = 0.15,
     /// The least time between words to the tracker about one broadcast, which bounds its load.
     tell_seconds: f64 = 0.5,
-    /// The tracker hears of a rate when it has changed by this factor, which may change groups.
+    /// The tracker hears of a stream's rate when it has changed by this factor. It judges every
+    /// head by that.
+    telling_rate_change: f64 = 1.1,
+    /// It hears of an uplink when that has changed by this factor, which may change groups.
     telling_change: f64 = 1.3,
     /// A broadcast from which nothing has come for this long is over. It outlasts a change of root.
     silence_seconds: f64 = 6.0,

@@ -104,7 +104,7 @@ group = [
 ]"#
         );
         let weak_share = 1.0 / f64::from(others + 1);
-        assert_delivers(&scenario, &[], weak_share, 600);
+        assert_delivers(&scenario, &[], weak_share, 400);
     }
 }
 

@@ -14,6 +14,9 @@ use crate::uplink::Service;
 const UNLIMITED: Rate = Rate(1e10);
 /// A viewer that feeds groups relays only with what it has beyond this much more than they take.
 const RESERVE_SHARE: f64 = 0.4;
+/// An unproven uplink is not taken to feed more groups than this. A source has more only until its
+/// first viewers can take them over.
+const MOST_EXPECTED_COPIES: usize = 2;
 /// A viewer tells of its audience, and of the past that it holds, this often.
 const SUMMARY_SECONDS: f64 = 1.0;
 
@@ -140,7 +143,7 @@ impl Live {
         // In a room the streams follow the budgets, so they say nothing of the uplink.
         let asked = channels().filter(|channel| channel.room.is_none()).map(|channel| {
             // A root has enough to do, and is not counted on to relay as well.
-            channel.fixed(now).max(channel.memberships.seat().map_or(Rate::ZERO, |it| it.rate()))
+            channel.stream_rate(now) * channel.roots.len().clamp(1, MOST_EXPECTED_COPIES) as f64
         });
         let expected = asked.sum::<Rate>() * self.tuning.optimism;
         cx.uploader.expect(now, expected);
@@ -164,6 +167,10 @@ impl Channel {
     fn feed_groups(&mut self, cx: &mut TreeContext, offer: RootOffer, period: f64) {
         let rate = self.stream_rate(cx.now);
         for root in self.roots.values_mut() {
+            if root.is_relieved() {
+                root.release(cx);
+                continue;
+            }
             root.plan(cx, offer);
             root.shed(cx, self.buffer.key);
             root.release(cx);
@@ -192,12 +199,9 @@ impl Channel {
     /// Keeps each membership's links, and tells its root what it can spare when that is due.
     fn report(&mut self, cx: &mut TreeContext, report: ReceiverReport, split: &BudgetSplit) {
         let now = cx.now;
-        // Old enough for its last symbols to have come.
         let settled = self.playout.as_ref().and_then(|playout| {
-            let generation =
-                self.buffer.next.checked_sub(3 + (playout.patience(now) * 10.0) as u32)?;
-            (generation > playout.joined + 2 && playout.is_calm(now))
-                .then_some((generation, self.buffer.get(generation)?.received))
+            let generation = playout.lag.passed().filter(|&it| it > playout.joined + 2)?;
+            Some((generation, self.buffer.get(generation)?.received))
         });
         for membership in self.memberships.iter_mut() {
             let unreachable = membership.connect(cx);

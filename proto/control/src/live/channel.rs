@@ -9,6 +9,7 @@ use tributary_wire::{PeerId, Time, TreeHeader};
 
 use super::generations::{DecodeProgress, GenerationBuffer};
 use super::group::{Group, tree};
+use super::lag::Arrival;
 use super::membership::{Membership, Memberships};
 use super::playout::Playout;
 use super::recall::Recalls;
@@ -104,6 +105,8 @@ impl Channel {
                 None => GroupRoot::new(now, group, self.tuning),
             };
             self.roots.insert(id, root);
+        } else if let Some(root) = rooted.filter(|_| group.members().next().is_some()) {
+            self.roots.insert(id, root.relieved(now));
         }
     }
 
@@ -157,16 +160,17 @@ impl Channel {
         symbol: &Bytes,
     ) {
         let membership = self.memberships.get_mut(header.flow);
-        let Some(membership) = membership.filter(|membership| membership.group.includes(from))
-        else {
+        let Some(membership) = membership else { return };
+        let is_former_root = membership.is_former_root(cx.now, from);
+        if !is_former_root && !membership.group.includes(from) {
             return;
-        };
+        }
         let is_root = from == membership.group.root();
         let is_below_source = membership.group.root() == membership.group.assignment.source;
         if is_root {
             membership.hear_root(cx.now);
         }
-        if is_root && header.tree == tree::RELAY {
+        if (is_root || is_former_root) && header.tree == tree::RELAY {
             membership.relay(cx, header, symbol);
         }
         let Some(playout) = &mut self.playout else { return };
@@ -178,8 +182,9 @@ impl Channel {
         if let Some(slot) = self.buffer.slot(header.block).filter(|_| !is_repair) {
             slot.received = slot.received.saturating_add(1);
             let is_source_symbol = header.symbols == 0 || header.id < header.symbols.into();
-            if let Some(closed) = slot.closed.filter(|_| is_source_symbol && !slot.is_spoilt()) {
-                playout.note_lag(cx.now, cx.now.seconds_since(closed));
+            if is_source_symbol && !slot.is_spoilt() {
+                let lag = slot.closed.map_or(0.0, |closed| cx.now.seconds_since(closed));
+                playout.lag.note(Arrival { at: cx.now, from, generation: header.block, lag });
             }
         }
         let progress = self.buffer.add(cx.now, (from, is_root && is_repair), &header, symbol);

@@ -83,13 +83,14 @@ pub(super) fn split(rate: f64, offers: &[(Tier, f64)]) -> Vec<f64> {
     shares.into_iter().map(|share| share / total).collect()
 }
 
-/// The repair symbols that let a generation of `symbols` survive `loss` about 49 times in 50.
-pub(super) fn repairs(symbols: f64, loss: f64) -> f64 {
+/// The repair symbols that let a generation of `symbols` survive `loss`, and so many standard
+/// `deviations` more.
+pub(super) fn repairs(symbols: f64, loss: f64, deviations: f64) -> f64 {
     if loss < LEAST_LOSS {
         return 0.0;
     }
     let lost = symbols * loss / (1.0 - loss.min(0.5));
-    lost + 2.0 * lost.sqrt()
+    lost + deviations * lost.sqrt()
 }
 
 #[cfg(test)]

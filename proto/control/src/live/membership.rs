@@ -78,6 +78,8 @@ pub(super) struct Membership {
     pub(super) next_summary: Time,
     /// Until when it keeps a link to the origin, because neighbours and the root have left it short.
     pub(super) needs_origin_until: Time,
+    /// The root before this one, and until when it may still be sending.
+    former_root: Option<(PeerId, Time)>,
     /// The generation from which each neighbour holds the past.
     holdings: BTreeMap<PeerId, u32>,
 }
@@ -93,12 +95,14 @@ impl Membership {
         let (heartbeat, unreachable, next_summary, needs_origin_until, holdings) =
             Default::default();
         let (expires, next_report) = (now.plus_seconds(tuning.introduction_seconds), now);
-        match before.filter(|before| before.group.root() == group.root()) {
-            Some(mut before) => {
+        match before {
+            Some(mut before) if before.group.root() == group.root() => {
                 before.holdings.retain(|&peer, _| group.includes(peer));
                 Self { group, number, next_report, unreachable, ..before }
             }
-            None => Self {
+            _ => Self {
+                former_root: before
+                    .map(|it| (it.group.root(), now.plus_seconds(tuning.most_backlog_seconds))),
                 tuning,
                 group,
                 number,
@@ -115,6 +119,11 @@ impl Membership {
 
     pub(super) fn watches(&self) -> bool {
         watches(self.number)
+    }
+
+    /// Whether a peer is handing the group over, and its symbols count as the root's.
+    pub(super) fn is_former_root(&self, now: Time, peer: PeerId) -> bool {
+        self.former_root.is_some_and(|(former, until)| former == peer && now < until)
     }
 
     /// Whether its root has been heard from lately.

@@ -12,6 +12,7 @@ mod experience;
 mod generations;
 mod group;
 mod ladder;
+mod lag;
 mod law;
 mod membership;
 mod meter;

@@ -10,13 +10,12 @@ use tributary_wire::Time;
 use tributary_wire::live::StreamNotice;
 
 use super::generations::{GenerationBuffer, HISTORY, notice_in};
+use super::lag::LagFilter;
 use super::repair::ROOTS_TURN;
 
 /// Requests that may be unanswered: for generations from before tuning in, from after it, and for
 /// spoilt ones. Each of those costs the root a whole copy, and the first will name the liar.
 const MOST_ASKED: [usize; 3] = [4, 8, 1];
-
-const CALM_SECONDS: f64 = 0.3;
 
 #[derive(Debug)]
 pub(super) struct Playout {
@@ -34,8 +33,7 @@ pub(super) struct Playout {
     pub(super) dropped: Range<u32>,
     /// While it fetches what came before the last key frame: that frame, and when to give up.
     history: Option<(u32, Time)>,
-    /// The longest that a source symbol has lately come after its generation's end, and when that was.
-    lag: (f64, Time),
+    pub(super) lag: LagFilter,
 }
 
 /// A generation to ask for.
@@ -61,7 +59,7 @@ impl Playout {
             is_in_room: false,
             dropped: 0..0,
             history: None,
-            lag: (tuning.first_lag_seconds, now),
+            lag: LagFilter::new(now, tuning),
         }
     }
 
@@ -87,25 +85,12 @@ impl Playout {
         f64::from(waiting) * self.tuning.generation_seconds
     }
 
-    /// Learns from a source symbol that has come down a tree so long after its generation's end. A
-    /// relay's queue shows here at once, and asking for what waits in it would only lengthen it.
-    pub(super) fn note_lag(&mut self, now: Time, seconds: f64) {
-        self.lag = (self.lag(now).max(seconds.min(self.tuning.most_patience_seconds)), now);
-    }
-
-    /// Whether no relay has lately had a queue, so that what has not come is lost.
-    pub(super) fn is_calm(&self, now: Time) -> bool {
-        self.lag(now) < CALM_SECONDS
-    }
-
     /// How long a generation that has ended is waited for, before it is asked for.
-    pub(super) fn patience(&self, now: Time) -> f64 {
+    fn patience(&self, now: Time) -> f64 {
         let extra = if self.is_in_room { self.tuning.room_patience_seconds } else { 0.0 };
-        self.lag(now) * self.tuning.patience_margin + self.tuning.least_patience_seconds + extra
-    }
-
-    fn lag(&self, now: Time) -> f64 {
-        self.lag.0 * (-now.seconds_since(self.lag.1) / self.tuning.lag_memory_seconds).exp()
+        self.lag.seconds(now) * self.tuning.patience_margin
+            + self.tuning.least_patience_seconds
+            + extra
     }
 
     /// The next generation's packets, if it is whole or has been given up for a later one.
@@ -175,7 +160,7 @@ impl Playout {
                     let sending =
                         if slot.held() == 0 { self.tuning.most_repair_seconds } else { 0.0 };
                     now.seconds_since(then)
-                        > self.lag(now).max(sending) + retry * f64::from(times.min(2))
+                        > self.lag.seconds(now).max(sending) + retry * f64::from(times.min(2))
                 }
                 (None, Some(closed)) => is_backlog || now.seconds_since(closed) > patience,
                 (None, None) => false,

@@ -109,13 +109,14 @@ impl Channel {
     /// Answers from a whole generation: down the trees if others lack it too.
     fn answer(&mut self, cx: &mut TreeContext, link: LinkId, nack: Nack) {
         let mut root = self.roots.get_mut(&nack.group);
-        if root.as_ref().is_some_and(|root| root.is_sending(nack.generation)) {
-            return;
-        }
         let Some(slot) = self.buffer.slot(nack.generation) else { return };
         let Some(count) = slot.whole.as_ref().map(|whole| u16::from(whole.count())) else { return };
         // With repair symbols among them, exactly K sometimes fall short.
         let needed = (count.saturating_sub(nack.held) + 1).min(count);
+        let coming = root.as_ref().map_or(0, |root| root.unsent(nack.generation));
+        if coming >= needed {
+            return;
+        }
         let is_busy =
             |priority| cx.uploader.backlog_seconds(priority) > self.tuning.most_repair_seconds;
         let shared = root
@@ -128,8 +129,9 @@ impl Channel {
         if shared.is_none() && is_busy(priority) {
             return;
         }
-        let wanted = shared.unwrap_or(needed);
-        let is_all = wanted == count && nack.held == 0;
+        let wanted = shared.unwrap_or(needed).min(needed - coming);
+        // Source symbols that came late down a tree would be taken for a relay's queue.
+        let is_all = wanted == count && nack.held == 0 && shared.is_none();
         for (header, symbol) in make(self.me, slot, nack.generation, (!is_all).then_some(wanted)) {
             match root.as_mut().filter(|_| shared.is_some()) {
                 Some(root) => root.feed(cx, Lane::Repair, header, &symbol),

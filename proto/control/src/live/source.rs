@@ -61,6 +61,7 @@ pub(super) struct Source {
     /// The rate of packets that it would like to be allowed.
     pub(super) probe_rate: Option<Rate>,
     began: Time,
+    ticked: Time,
 }
 
 /// Something that is ready to leave the source.
@@ -96,6 +97,7 @@ impl Source {
             last_eager,
             probe_rate,
             began,
+            ticked: now,
         }
     }
 
@@ -166,10 +168,12 @@ impl Source {
     pub(super) fn tick(&mut self, now: Time, pool: Rate, groups: Vec<GroupCapacity>) {
         self.input.tick(now);
         self.wire.tick(now);
+        let passed = now.seconds_since(std::mem::replace(&mut self.ticked, now));
         if self.draft.is_some() {
-            let (rate, seconds) = (&mut self.usual.0, self.usual.1 + self.tuning.tick_seconds);
+            let passed = passed.min(self.tuning.tick_seconds);
+            let (rate, seconds) = (&mut self.usual.0, self.usual.1 + passed);
             let memory = if seconds < FIRST_SECONDS { 0.0 } else { seconds.min(USUAL_SECONDS) };
-            *rate += (self.wire.rate() - *rate) * (self.tuning.tick_seconds / memory).min(1.0);
+            *rate += (self.wire.rate() - *rate) * (passed / memory).min(1.0);
             self.usual.1 = seconds;
         }
         let slowest = groups.iter().filter_map(|group| group.slowest).fold(pool, Rate::min);

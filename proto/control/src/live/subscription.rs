@@ -45,7 +45,9 @@ impl Subscription {
     fn steady_uplink(&mut self, now: Time, capacity: Option<Rate>) -> Option<Rate> {
         let settled = now.plus_seconds(if self.told.is_some() { DIP_SECONDS } else { 0.0 });
         let (best, since, settled) = self.uplink.get_or_insert((capacity?, now, settled));
-        if capacity >= Some(*best) || now.seconds_since(*since) > DIP_SECONDS {
+        if now < *settled {
+            (*best, *since) = (capacity?, now);
+        } else if capacity >= Some(*best) || now.seconds_since(*since) > DIP_SECONDS {
             (*best, *since) = (capacity?.max(*best * DIP_SHARE), now);
         }
         (now >= *settled).then_some(*best)
@@ -86,7 +88,7 @@ impl Live {
             _ => self.tell(cx, name),
         }
         if let Some(channel) = self.channels.get_mut(name) {
-            channel.roots.retain(|_, root| !root.is_deserted(now));
+            channel.roots.retain(|_, root| !root.is_done(now));
             let kept = if channel.source.is_some() { SOURCE_ARCHIVE_BYTES } else { ARCHIVE_BYTES };
             channel.buffer.tidy(channel.playout.as_ref().map(|playout| playout.next), kept);
             channel.ask_for_repairs(cx);
@@ -105,9 +107,9 @@ impl Live {
             .map(|rate| rate.unwrap_or_default().0);
         let avoid = channel.and_then(|channel| channel.failing_root(cx));
         let is_due = subscription.told.is_none_or(|(then, told)| {
-            let has_changed = (0..2).any(|n| {
-                rates[n].max(told[n]) > rates[n].min(told[n]) * self.tuning.telling_change
-            });
+            let changes = [self.tuning.telling_rate_change, self.tuning.telling_change];
+            let has_changed =
+                (0..2).any(|n| rates[n].max(told[n]) > rates[n].min(told[n]) * changes[n]);
             now.seconds_since(then) > self.tuning.tell_seconds
                 && (has_changed || avoid.is_some() || subscription.doubted.is_some())
         });
@@ -115,6 +117,7 @@ impl Live {
             if let Some(root) = avoid {
                 trace!(name, ?root, "asking for another group: its root is silent or lies");
             }
+            trace!(name, ?rate, ?uplink, "telling the tracker");
             subscription.told = Some((now, rates));
             let name = name.to_owned();
             match source {

@@ -60,8 +60,8 @@ impl Backlog {
         self.lanes[lane as usize].iter().map(|(_, packet)| packet.wire_bytes() as f64).sum()
     }
 
-    pub(super) fn has_some_of(&self, generation: u32) -> bool {
-        self.lanes.iter().flatten().any(|(_, packet)| packet.header.block == generation)
+    pub(super) fn count_of(&self, generation: u32) -> usize {
+        self.lanes.iter().flatten().filter(|(_, packet)| packet.header.block == generation).count()
     }
 
     pub(super) fn drop_before(&mut self, generation: u32) {

@@ -8,8 +8,8 @@ use crate::live::audience::Audience;
 
 /// The weight of one report in `recent_loss`.
 const RECENT_GAIN: f64 = 0.2;
-/// A new member's loss starts as if this many reports had found none.
-const FIRST_TALLIES: u16 = 8;
+/// A router lets a burst through, so a slow line shows only after some reports.
+const TRIAL_TALLIES: u16 = 6;
 
 #[derive(Debug)]
 pub(super) struct MemberState {
@@ -56,6 +56,11 @@ impl MemberState {
         now.seconds_since(self.heard) < periods * self.period()
     }
 
+    /// Whether it has yet to show that its line carries the stream.
+    pub(super) fn is_untried(&self, now: Time, tuning: &LiveTuning) -> bool {
+        self.tallies < TRIAL_TALLIES && now.seconds_since(self.since) < tuning.established_seconds
+    }
+
     /// Learns from a generation of which `came` out of `sent` symbols have reached it.
     pub(super) fn note_tally(&mut self, came: u16, sent: u16, tuning: &LiveTuning) {
         let lost = (1.0 - f64::from(came) / f64::from(sent)).clamp(0.0, 0.5);
@@ -63,7 +68,7 @@ impl MemberState {
         // Far more than before is an outage or an overload, which repair symbols do not cure.
         // At first there is no before, and every report counts alike.
         self.tallies = self.tallies.saturating_add(1);
-        let first_gain = 1.0 / f64::from(self.tallies.saturating_add(FIRST_TALLIES));
+        let first_gain = 1.0 / (f64::from(self.tallies) + tuning.first_tallies);
         let lost = lost.min(2.0 * self.loss + tuning.most_leap.max(first_gain));
         let gain = first_gain.max(tuning.loss_gain * self.period() / 0.1);
         self.clean = if lost > 0.0 { 0 } else { self.clean.saturating_add(sent) };

@@ -39,8 +39,7 @@ pub(super) struct GroupRoot {
     trees: Vec<Tree>,
     /// The bytes that the depth-1 tree is owed.
     direct_credit: f64,
-    /// The symbols sent of each recent generation.
-    striped: VecDeque<(u32, u16)>,
+    striped: VecDeque<Striped>,
     nacks: BTreeMap<u32, Nacks>,
     meter: RateMeter,
     /// The stream's rate that all trees together could carry.
@@ -56,6 +55,10 @@ pub(super) struct GroupRoot {
     /// The viewers, as bits, who were in the group before this root, and until when it waits for them.
     inherited: (u32, Time),
     pub(super) next_heartbeat: Time,
+    /// When its seats last changed.
+    regrouped: Time,
+    /// When the group was given to another root. This one goes on until that can have taken over.
+    relieved: Option<Time>,
     /// When any member last spoke.
     heard: Time,
 }
@@ -67,6 +70,15 @@ struct Tree {
     /// The viewers that the root must reach itself.
     leaves: Vec<LinkId>,
     share: f64,
+}
+
+/// What has been sent of a recent generation.
+#[derive(Debug)]
+struct Striped {
+    generation: u32,
+    sent: u16,
+    /// Those that came before later generations. Viewers count theirs before the others reach them.
+    in_order: u16,
 }
 
 /// The recent requests for one generation.
@@ -101,18 +113,34 @@ impl GroupRoot {
             needs_origin_until,
             inherited: (seated, now.plus_seconds(TAKEOVER_SECONDS)),
             next_heartbeat,
+            regrouped: now,
+            relieved: None,
             heard: now,
         }
     }
 
     pub(super) fn regrouped(mut self, now: Time, group: Group) -> Self {
         self.members.retain(|&member, state| group.member_index(state.peer) == Some(member));
-        Self { group, next_heartbeat: now, heard: now, ..self }
+        Self { group, next_heartbeat: now, regrouped: now, relieved: None, heard: now, ..self }
     }
 
-    /// Whether everyone has gone without the tracker's saying so, as when it has restarted.
-    pub(super) fn is_deserted(&self, now: Time) -> bool {
-        now.seconds_since(self.heard) > DESERTED_SECONDS
+    pub(super) fn relieved(self, now: Time) -> Self {
+        Self { relieved: self.relieved.or(Some(now)), ..self }
+    }
+
+    /// Whether it only sends what it has left, down the trees as they last were.
+    pub(super) fn is_relieved(&self) -> bool {
+        self.relieved.is_some()
+    }
+
+    /// Whether it has handed over, or everyone has gone without the tracker's saying so, as when that
+    /// has restarted.
+    pub(super) fn is_done(&self, now: Time) -> bool {
+        let is_over = |since| match self.backlog.oldest() {
+            Some(_) => now.seconds_since(since) > self.tuning.most_backlog_seconds,
+            None => now.seconds_since(since) > TAKEOVER_SECONDS,
+        };
+        self.relieved.is_some_and(is_over) || now.seconds_since(self.heard) > DESERTED_SECONDS
     }
 
     /// One copy of what the group is sent.
@@ -157,8 +185,8 @@ impl GroupRoot {
         let state = self.members.entry(member).or_insert(MemberState::new(now, peer, report));
         if let Some((generation, came)) =
             report.tally.filter(|_| report.tally != state.report.tally)
-            && let Some(&(_, sent)) = self.striped.iter().rfind(|striped| striped.0 == generation)
-            && !self.backlog.has_some_of(generation)
+            && let Some(&Striped { in_order: sent @ 1.., .. }) =
+                self.striped.iter().rfind(|it| it.generation == generation)
         {
             state.note_tally(came, sent, self.tuning);
         }
@@ -175,19 +203,12 @@ impl GroupRoot {
         period: f64,
     ) {
         let now = cx.now;
-        let is_established = |&(&member, state): &(&u8, &MemberState)| {
-            now.seconds_since(state.since) > self.tuning.established_seconds
-                && state.report.spare > self.rate() * 0.5
-                && state.is_within(now, self.tuning.relay_silence)
-                && watches(member)
-                && !self.group.is_origin(member)
-        };
         let heartbeat = Heartbeat {
             group: self.group.id(),
             next: self.backlog.oldest().map_or(buffer.next, |oldest| oldest.0 + 1),
             key: buffer.key,
             rate,
-            seasoned: self.members.iter().filter(is_established).map(|it| bit(*it.0)).sum(),
+            seasoned: self.established(now),
             needs_origin: now < self.needs_origin_until,
             period_ms: (period * 1e3) as u16,
         };
@@ -201,6 +222,28 @@ impl GroupRoot {
         self.next_heartbeat = now.plus_seconds(period);
     }
 
+    /// The viewers, as bits, whom others should ask for repairs: those who have been there a while,
+    /// or failing that any who have had whole generations.
+    fn established(&self, now: Time) -> u32 {
+        let most_loss = self.most_loss();
+        let able = |suits: &dyn Fn(&MemberState) -> bool| -> u32 {
+            let able = self.members.iter().filter(|&(&member, state)| {
+                suits(state)
+                    && now >= state.slow_until
+                    && state.recent_loss < most_loss
+                    && state.report.spare > self.rate() * 0.5
+                    && state.is_within(now, self.tuning.relay_silence)
+                    && watches(member)
+                    && !self.group.is_origin(member)
+            });
+            able.map(|it| bit(*it.0)).sum()
+        };
+        match able(&|state| now.seconds_since(state.since) > self.tuning.established_seconds) {
+            0 => able(&|state| !state.is_untried(now, self.tuning)),
+            old => old,
+        }
+    }
+
     /// Takes a symbol for the whole group, and sends it at once unless the trees are behind.
     pub(super) fn feed(
         &mut self,
@@ -209,14 +252,21 @@ impl GroupRoot {
         header: TreeHeader,
         symbol: &Bytes,
     ) {
-        self.count(header, symbol);
+        if self.relieved.is_some_and(|since| cx.now.seconds_since(since) > TAKEOVER_SECONDS) {
+            return;
+        }
+        // Answers come in bursts, which say nothing of the stream's rate.
+        if lane == Lane::Stream {
+            self.meter.add(TreePacket::wire_bytes_of(symbol));
+        }
+        self.count(header);
         self.backlog.push(cx.now, lane, TreePacket { header, symbol: symbol.clone() });
         self.release(cx);
     }
 
     /// What it takes to send the backlog within a second.
     pub(super) fn arrears(&self) -> Rate {
-        Rate::of(self.backlog.bytes(Lane::Stream), 1.0)
+        Rate::of(self.backlog.bytes(Lane::Stream) + self.backlog.bytes(Lane::Repair), 1.0)
     }
 
     /// Sends what the trees have room for.
@@ -228,6 +278,12 @@ impl GroupRoot {
         let is_awaiting = self.inherited.0 & !reached != 0 || self.trees.is_empty();
         if !is_room && is_awaiting && cx.now < self.inherited.1 {
             return;
+        }
+        if std::mem::take(&mut self.inherited.0) != 0 {
+            // The former root may have sent much of what was held meanwhile.
+            let viewers = self.members.iter().filter(|(member, _)| watches(**member));
+            let passed = viewers.filter_map(|(_, state)| Some(state.report.tally?.0)).min();
+            self.backlog.drop_before(passed.map_or(0, |passed| passed.saturating_add(2)));
         }
         while (is_room
             || cx.uploader.backlog_seconds(Priority::Live) < self.tuning.most_queued_seconds)
@@ -255,16 +311,16 @@ impl GroupRoot {
         }
     }
 
-    /// Whether some of a generation has yet to leave.
-    pub(super) fn is_sending(&self, generation: u32) -> bool {
-        self.backlog.has_some_of(generation)
+    /// The symbols of a generation that have yet to leave.
+    pub(super) fn unsent(&self, generation: u32) -> u16 {
+        self.backlog.count_of(generation).try_into().unwrap_or(u16::MAX)
     }
 
     /// The symbols that a generation of `count`, which has just become whole, should still get.
     /// They make up for what did not come from upstream, and for the loss that viewers measure.
     pub(super) fn top_up(&mut self, generation: u32, count: u8) -> u16 {
-        let sent = self.striped.iter().rfind(|striped| striped.0 == generation);
-        let Some(&(_, sent)) = sent else { return 0 };
+        let sent = self.striped.iter().rfind(|striped| striped.generation == generation);
+        let Some(&Striped { sent, .. }) = sent else { return 0 };
         // Repair symbols would keep a backlog from ever draining.
         let behind = self.backlog.bytes(Lane::Stream)
             / self.rate().bytes_in(self.tuning.burst_seconds).max(1.0);
@@ -272,7 +328,8 @@ impl GroupRoot {
         // Loss that comes of overload would only grow with more symbols.
         let room =
             (self.capacity / self.rate().0.max(1.0) - 0.8).clamp(0.0, 1.0) * f64::from(count);
-        self.repair_credit += law::repairs(count.into(), loss).min(room);
+        self.repair_credit +=
+            law::repairs(count.into(), loss, self.tuning.repair_deviations).min(room);
         let repairs = self.repair_credit.floor();
         self.repair_credit -= repairs;
         (u16::from(count) + repairs as u16).saturating_sub(sent)
@@ -289,13 +346,21 @@ impl GroupRoot {
     ) -> Option<u16> {
         let fresh = Nacks { since: now, first: link, sent_to_all: 0 };
         let nacks = self.nacks.entry(nack.generation).or_insert(fresh);
-        if nacks.first == link || self.trees.iter().all(|tree| tree.relay.is_none()) {
+        // What an earlier root left undone, it left undone for all.
+        let is_inherited = self.striped.iter().all(|striped| striped.generation != nack.generation);
+        let is_alone = nacks.first == link && nacks.sent_to_all == 0 && !is_inherited;
+        if is_alone || self.trees.iter().all(|tree| tree.relay.is_none()) {
             return None;
         }
         let is_busy = self.backlog.bytes(Lane::Repair) > self.meter.rate().bytes_in(1.0);
         let more = if is_busy { 0 } else { needed.saturating_sub(nacks.sent_to_all) };
         nacks.sent_to_all += more;
         Some(more)
+    }
+
+    /// A viewer that has lately lost this much has a full downlink.
+    fn most_loss(&self) -> f64 {
+        self.loss_at(0.25, |state| state.recent_loss) + self.tuning.outlier_loss
     }
 
     /// A quantile of the viewers' loss.
@@ -309,11 +374,16 @@ impl GroupRoot {
             .unwrap_or(0.0)
     }
 
-    fn count(&mut self, header: TreeHeader, symbol: &Bytes) {
-        self.meter.add(TreePacket::wire_bytes_of(symbol));
-        match self.striped.iter_mut().rfind(|striped| striped.0 == header.block) {
-            Some(striped) => striped.1 = striped.1.saturating_add(1),
-            None => self.striped.push_back((header.block, 1)),
+    fn count(&mut self, header: TreeHeader) {
+        let generation = header.block;
+        let newest = self.striped.iter().map(|striped| striped.generation).max();
+        let in_order = u16::from(newest <= Some(generation.saturating_add(1)));
+        match self.striped.iter_mut().rfind(|striped| striped.generation == generation) {
+            Some(striped) => {
+                striped.sent = striped.sent.saturating_add(1);
+                striped.in_order = striped.in_order.saturating_add(in_order);
+            }
+            None => self.striped.push_back(Striped { generation, sent: 1, in_order }),
         }
         self.striped.drain(..self.striped.len().saturating_sub(COUNTED));
     }

@@ -18,6 +18,9 @@ const YOUNG_LOAD: f64 = 1.25;
 /// The same for one that is mostly newcomers, which is also fed what it missed while it formed.
 const FORMING_LOAD: f64 = 1.75;
 
+/// With more viewers than this, repairs make up for what one of them fails to relay.
+const SMALL_GROUP: usize = 3;
+
 /// What a root brings to a plan.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::live) struct RootOffer {
@@ -47,8 +50,7 @@ impl GroupRoot {
         let now = cx.now;
         self.meter.tick(now);
         self.members.retain(|_, state| state.is_within(now, self.tuning.viewer_silence));
-        self.nacks
-            .retain(|_, nacks| now.seconds_since(nacks.since) < self.tuning.shared_nack_seconds);
+        self.forget_nacks(cx);
         let mut offers = self.gather_trees(cx, own);
         if self.trees[0].leaves.len() < 2 {
             self.trees.truncate(1);
@@ -76,8 +78,7 @@ impl GroupRoot {
             }
             self.needs_origin_until = now.plus_seconds(self.tuning.origin_seconds);
         }
-        // From another ISP, each further copy would cross into the group's.
-        if self.group.assignment.room.is_none() && !self.group.assignment.has_foreign_head {
+        if self.is_near() {
             self.spend_reserve(own, &mut offers);
         }
         self.capacity = offers.iter().map(|offer| offer.1).sum();
@@ -91,7 +92,25 @@ impl GroupRoot {
         self.pace = is_paced.then(|| Rate(in_use.map(|(offer, _)| offer.1).sum()));
         self.trees.iter_mut().zip(shares).for_each(|(tree, share)| tree.share = share);
         self.trees.retain(|tree| tree.share > 0.0);
-        trace!(group = self.group.id(), rate, ?offers, "split by what each relay can spare");
+        let (group, arrears) = (self.group.id(), self.arrears().0);
+        trace!(group, rate, arrears, ?offers, "split by what each relay can spare");
+    }
+
+    /// Whether further copies are this root's to spend. From another ISP each would cross into the
+    /// group's, and in a room the other streams need the uplink.
+    fn is_near(&self) -> bool {
+        self.group.assignment.room.is_none() && !self.group.assignment.has_foreign_head
+    }
+
+    /// A request may cross the answer to another for as long as that is on its way.
+    fn forget_nacks(&mut self, cx: &TreeContext) {
+        let queued = cx.uploader.backlog_seconds(Priority::Live);
+        self.nacks.retain(|&generation, nacks| {
+            if nacks.sent_to_all > 0 && self.backlog.count_of(generation) > 0 {
+                nacks.since = cx.now.plus_seconds(queued);
+            }
+            cx.now.seconds_since(nacks.since) < self.tuning.shared_nack_seconds
+        });
     }
 
     /// A reserve cannot send a backlog that the relays have no room for. What they cannot take of
@@ -109,7 +128,11 @@ impl GroupRoot {
         let viewers: Vec<_> = (self.group.viewers(cx.links))
             .filter_map(|(member, link)| Some((link, self.members.get(&member)?.report.deaf)))
             .collect();
-        let copies = |is_viewer: bool| viewers.len().saturating_sub(is_viewer.into()).max(1) as f64;
+        // Relays feed newcomers before this root has heard from them.
+        let is_forming = cx.now.seconds_since(self.regrouped) < self.tuning.introduction_seconds;
+        let seated = self.group.members().filter(|member| watches(member.0)).count();
+        let fed = if is_forming { seated } else { viewers.len() };
+        let copies = |is_viewer: bool| fed.saturating_sub(is_viewer.into()).max(1) as f64;
         let [live, with_answers] = [Priority::Live, Priority::CatchUp]
             .map(|priority| cx.uploader.backlog_seconds(priority));
         let is_costly = self.group.assignment.has_foreign_head
@@ -117,14 +140,22 @@ impl GroupRoot {
         let own_tier = own.tier.max(if is_costly { Tier::Costly } else { Tier::Free });
         let leaves = viewers.iter().map(|viewer| viewer.0).collect();
         self.trees = vec![Tree { relay: None, leaves, share: 0.0 }];
-        let mut offers = vec![(own_tier, own.spare.0 / copies(true))];
-        let most_loss = self.loss_at(0.25, |state| state.recent_loss) + self.tuning.outlier_loss;
+        let mut offers =
+            vec![(own_tier, own.spare.0 / viewers.len().saturating_sub(1).max(1) as f64)];
+        let most_loss = self.most_loss();
+        // In a small group each relay carries so much that one slow line would stall the others.
+        let is_wary = fed <= SMALL_GROUP && self.is_near();
+        let has_room = is_wary && !cx.uploader.has_found_its_limit();
         for (&member, state) in &mut self.members {
             let Some(link) = cx.links.link(state.peer) else { continue };
             if cx.uploader.is_slow(link) {
                 state.slow_until = cx.now.plus_seconds(self.tuning.slow_seconds);
             }
-            if !state.is_within(cx.now, self.tuning.relay_silence) || state.recent_loss >= most_loss
+            let is_doubted = cx.now < state.slow_until
+                || is_wary && watches(member) && state.is_untried(cx.now, self.tuning);
+            if !state.is_within(cx.now, self.tuning.relay_silence)
+                || state.recent_loss >= most_loss
+                || is_doubted && has_room
             {
                 continue;
             }
@@ -135,7 +166,7 @@ impl GroupRoot {
             if 2 * leaves.len() < viewers.len() {
                 let tier = match member {
                     // Some links also fall behind when it is the root's own uplink that overflows.
-                    _ if cx.now < state.slow_until => Tier::LastResort,
+                    _ if is_doubted => Tier::LastResort,
                     _ if self.group.is_origin(member) => Tier::LastResort,
                     _ if watches(member) => Tier::Free,
                     _ => Tier::Costly,

@@ -1,0 +1,54 @@
+//! Which symbols may still be on their way. Asking for what waits in a relay's queue would only
+//! lengthen that queue, and waiting for what is lost holds players up.
+
+use tributary_tuning::LiveTuning;
+use tributary_wire::{PeerId, Time};
+
+#[derive(Debug)]
+pub(super) struct LagFilter {
+    tuning: &'static LiveTuning,
+    /// Each sender's last source symbol. A queue shows here at once, and so does its end.
+    latest: Vec<Arrival>,
+    /// The longest of the short lags that jitter and key frames bring, and when that was.
+    usual: (f64, Time),
+}
+
+/// A source symbol that has come down a tree.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Arrival {
+    pub(super) at: Time,
+    pub(super) from: PeerId,
+    pub(super) generation: u32,
+    /// The seconds since its generation was known to have ended.
+    pub(super) lag: f64,
+}
+
+impl LagFilter {
+    pub(super) fn new(now: Time, tuning: &'static LiveTuning) -> Self {
+        Self { tuning, latest: Vec::new(), usual: (tuning.first_lag_seconds, now) }
+    }
+
+    pub(super) fn note(&mut self, arrival: Arrival) {
+        let (Arrival { at, from, lag, .. }, most) = (arrival, self.tuning.most_patience_seconds);
+        self.latest.retain(|other| other.from != from && at.seconds_since(other.at) < most);
+        self.latest.push(Arrival { lag: lag.min(most), ..arrival });
+        self.usual = (self.usual(at).max(lag.min(self.tuning.most_usual_lag_seconds)), at);
+    }
+
+    /// How long after a generation's end its last symbols may come.
+    pub(super) fn seconds(&self, now: Time) -> f64 {
+        // A sender that has had no more to send is taken to have drained its queue meanwhile.
+        let left = |it: &Arrival| it.lag.min(2.0 * it.lag - now.seconds_since(it.at));
+        self.latest.iter().map(left).fold(self.usual(now), f64::max)
+    }
+
+    /// The last generation that every sender has left behind. They send in order, so what has not
+    /// come of it is lost. Its repair symbols may be mixed with the next one's first.
+    pub(super) fn passed(&self) -> Option<u32> {
+        self.latest.iter().map(|arrival| arrival.generation).min()?.checked_sub(2)
+    }
+
+    fn usual(&self, now: Time) -> f64 {
+        self.usual.0 * (-now.seconds_since(self.usual.1) / self.tuning.lag_memory_seconds).exp()
+    }
+}
