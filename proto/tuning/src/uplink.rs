@@ -24,6 +24,10 @@ section! {
     standing_seconds: f64 = 0.2,
     /// Such a backlog is worked off in this time, by offering less.
     drain_seconds: f64 = 1.0,
+    /// A room keeps its uplinks full, so there a backlog must stand longer.
+    room_standing_seconds: f64 = 0.4,
+    /// It is also worked off more slowly, since every stream in the room gives way for it.
+    room_drain_seconds: f64 = 5.0,
     /// An uplink's brief lows are not worth a new plan, so a push's budget falls over this time.
     falling_seconds: f64 = 0.8,
     /// What latecomers and repairs may take of an uplink that a title's trees have filled.

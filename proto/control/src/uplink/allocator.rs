@@ -144,8 +144,15 @@ impl Allocator {
         let after_live = (whole - self.live.rate(now)).max(Rate::ZERO);
         match service {
             Service::Live => {
-                let standing = self.live_backlogs.front().map_or(0, |lowest| lowest.1);
-                (whole - Rate::of(standing as f64, self.tuning.drain_seconds)).max(whole * 0.5)
+                let (window, drain) = match expected {
+                    Some(Rate(0.0)) => {
+                        (self.tuning.room_standing_seconds, self.tuning.room_drain_seconds)
+                    }
+                    _ => (self.tuning.standing_seconds, self.tuning.drain_seconds),
+                };
+                let lowest =
+                    self.live_backlogs.iter().find(|low| now.seconds_since(low.0) <= window);
+                (whole - Rate::of(lowest.map_or(0, |low| low.1) as f64, drain)).max(whole * 0.5)
             }
             Service::OnDemand => {
                 (after_live - self.premieres.rate(now)).max(after_live * self.tuning.grants_share)
@@ -166,7 +173,7 @@ impl Allocator {
         self.live_backlogs.push_back((now, live_backlog));
         while self
             .live_backlogs
-            .pop_front_if(|low| now.seconds_since(low.0) > self.tuning.standing_seconds)
+            .pop_front_if(|low| now.seconds_since(low.0) > self.tuning.room_standing_seconds)
             .is_some()
         {}
         let budget = || self.budget(now, capacity, Service::Push, None);

@@ -182,9 +182,12 @@ impl GroupRoot {
         }
         let is_news =
             self.members.get(&member).is_none_or(|state| state.report.deaf != report.deaf);
+        // A newcomer overloads a room for a moment, and repair symbols would only prolong that.
+        let is_unsettled = self.group.assignment.room.is_some()
+            && now.seconds_since(self.regrouped) < self.tuning.established_seconds;
         let state = self.members.entry(member).or_insert(MemberState::new(now, peer, report));
         if let Some((generation, came)) =
-            report.tally.filter(|_| report.tally != state.report.tally)
+            report.tally.filter(|_| report.tally != state.report.tally && !is_unsettled)
             && let Some(&Striped { in_order: sent @ 1.., .. }) =
                 self.striped.iter().rfind(|it| it.generation == generation)
         {
