@@ -15,6 +15,7 @@ mod peer;
 pub mod pricing;
 mod push;
 mod session;
+mod sort;
 pub mod status;
 mod trees;
 mod uplink;

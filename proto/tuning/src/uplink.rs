@@ -8,7 +8,7 @@ section! {
     /// A service's use of the uplink is averaged over this long, which spans a key frame's burst.
     use_seconds: f64 = 1.5,
     /// An unproven relay offers more after carrying more for this long, which spans a key frame.
-    recent_use_seconds: f64 = 0.5,
+    recent_use_seconds: f64 = 1.0,
     /// An uplink that has never had a queue is taken to carry this multiple of what it has
     /// delivered. An estimate grows only while there is more to send, so somebody has to ask for
     /// more.

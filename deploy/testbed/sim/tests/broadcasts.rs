@@ -58,9 +58,38 @@ fn viewers_with_little_to_spare_make_up_for_loss() {
 }
 
 #[test]
-#[ignore = "repairs make the first 4 s late, until the loss is known, so 95% take 0.6 to 0.8 s"]
+#[ignore = "relays overshoot while they find their uplinks, and in some runs 95% then take over 0.4 s"]
 fn and_do_so_in_time() {
     assert_delivers(&format!("{AUDIENCE}{LITTLE_TO_SPARE}"), &[], 0.005, 400);
+}
+
+#[test]
+fn homes_with_jitter_and_loss_are_in_time_on_uplinks_that_they_must_find() {
+    let homes = r#"seconds = 14
+portal = true
+jitter_ms = 4
+isp = [{ name = "a", delay_ms = 25, loss = 0.01 }, { name = "b", delay_ms = 25, loss = 0.01 }]
+link = [{ between = ["a", "b"], delay_ms = 40, loss = 0.01 }]
+group = [
+    { name = "source", count = 1, uplink = "2500kbit", stream = "1mbit", declared = false },
+    { name = "homes", count = 10, uplink = "1500kbit", tunes = "source", declared = false, router = "cone" },
+]"#;
+    assert_delivers(homes, &[], 0.0001, 500);
+}
+
+#[test]
+fn a_root_whose_household_takes_its_uplink_hands_its_group_over() {
+    let crowded_out = r#"seconds = 16
+portal = true
+isp = [{ name = "a" }, { name = "b" }]
+cue = [{ at = 5, group = "first", cross = "1100kbit" }]
+group = [
+    { name = "source", count = 1, isp = "a", uplink = "1200kbit", stream = "500kbit" },
+    { name = "first", count = 1, isp = "a", uplink = "1600kbit", tunes = "source", declared = false },
+    { name = "later", count = 2, isp = "a", uplink = "3mbit", tunes = "source", start = 3 },
+    { name = "far", count = 8, isp = "b", uplink = "1mbit", tunes = "source", start = 1, router = "cone" },
+]"#;
+    assert_delivers(crowded_out, &[], 0.0001, 1200);
 }
 
 #[test]

@@ -52,3 +52,37 @@ impl LagFilter {
         self.usual.0 * (-now.seconds_since(self.usual.1) / self.tuning.lag_memory_seconds).exp()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tributary_tuning::Tuning;
+
+    use super::*;
+
+    fn at(seconds: f64) -> Time {
+        Time::ZERO.plus_seconds(seconds)
+    }
+
+    /// After these symbols: when each came, from whom, its generation and its lag.
+    fn filter(arrivals: &[(f64, u8, u32, f64)]) -> LagFilter {
+        let mut filter = LagFilter::new(Time::ZERO, &Tuning::DEFAULT.live);
+        for &(seconds, from, generation, lag) in arrivals {
+            filter.note(Arrival { at: at(seconds), from: PeerId([from; 32]), generation, lag });
+        }
+        filter
+    }
+
+    #[test]
+    fn a_relays_queue_is_waited_for_only_while_it_lasts() {
+        let arrivals = [(5.0, 1, 40, 0.8), (5.1, 2, 50, 0.0), (5.2, 1, 51, 0.0)];
+        assert_eq!(filter(&arrivals[..2]).seconds(at(5.1)), 0.8);
+        assert!(filter(&arrivals).seconds(at(5.2)) < 0.2);
+    }
+
+    #[test]
+    fn nothing_counts_as_lost_that_the_slowest_relay_may_yet_bring() {
+        let arrivals = [(5.0, 1, 40, 0.8), (5.1, 2, 50, 0.0), (6.1, 2, 60, 0.0)];
+        assert_eq!(filter(&arrivals[..2]).passed(), Some(38));
+        assert_eq!(filter(&arrivals).passed(), Some(58), "it has fallen silent");
+    }
+}

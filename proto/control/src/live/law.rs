@@ -1,6 +1,8 @@
 //! The primal step of the live rate law, after Chen, Ponec, Sengupta, Li and Chou: from budgets to
 //! the rates of streams and of trees. `docs/laws/live.md` derives it in these names.
 
+use crate::sort::sort_by_number;
+
 /// Below this, a loss rate is left to requests for repair.
 const LEAST_LOSS: f64 = 0.004;
 
@@ -32,7 +34,7 @@ pub(super) fn level(
     let receivers = receivers.max(1) as f64;
     // A helper spends R copies to save the others R - 1.
     let useful = (receivers - 1.0) / receivers;
-    helpers.sort_by(|a, b| b.worth.total_cmp(&a.worth));
+    sort_by_number(helpers, |helper| -helper.worth);
     let (mut pool, mut best) = (pool, fill(claims, pool / receivers));
     for helper in helpers {
         pool += helper.budget * useful;
@@ -44,7 +46,7 @@ pub(super) fn level(
 /// The largest w at which the streams, each at `weight * w` or its most, take at most `total`.
 fn fill(claims: &[StreamDemand], mut total: f64) -> f64 {
     let mut claims: Vec<_> = claims.iter().filter(|claim| claim.weight > 0.0).collect();
-    claims.sort_by(|a, b| (a.most / a.weight).total_cmp(&(b.most / b.weight)));
+    sort_by_number(&mut claims, |claim| claim.most / claim.weight);
     let mut weight: f64 = claims.iter().map(|claim| claim.weight).sum();
     for claim in claims {
         if claim.most * weight > claim.weight * total {

@@ -9,6 +9,7 @@ use super::generations::GenerationBuffer;
 use super::source::Source;
 use super::{Live, LiveEvent, Start};
 use crate::trees::TreeContext;
+use crate::uplink::Priority;
 
 /// After the last generation, others may still need relaying and repairs.
 const LINGER_SECONDS: f64 = 1.5;
@@ -41,14 +42,20 @@ pub(super) struct Subscription {
 
 impl Subscription {
     /// An estimate dips each time that it meets the uplink's limit, and most of all the first time.
-    /// The tracker would give a root's groups away for that.
-    fn steady_uplink(&mut self, now: Time, capacity: Option<Rate>) -> Option<Rate> {
+    /// The tracker would give a root's groups away for that, and should only if it `is_overloaded`.
+    fn steady_uplink(
+        &mut self,
+        now: Time,
+        capacity: Option<Rate>,
+        is_overloaded: bool,
+    ) -> Option<Rate> {
+        let kept = if is_overloaded { 0.0 } else { DIP_SHARE };
         let settled = now.plus_seconds(if self.told.is_some() { DIP_SECONDS } else { 0.0 });
         let (best, since, settled) = self.uplink.get_or_insert((capacity?, now, settled));
         if now < *settled {
             (*best, *since) = (capacity?, now);
         } else if capacity >= Some(*best) || now.seconds_since(*since) > DIP_SECONDS {
-            (*best, *since) = (capacity?.max(*best * DIP_SHARE), now);
+            (*best, *since) = (capacity?.max(*best * kept), now);
         }
         (now >= *settled).then_some(*best)
     }
@@ -102,7 +109,10 @@ impl Live {
         let source = channel.and_then(|channel| channel.source.as_ref());
         let rate = channel.map(|it| it.stream_rate(now)).filter(|rate| rate.0 > 0.0);
         let assumed = rate.map_or(Rate(f64::MAX), |rate| rate * self.tuning.assumed_copies);
-        let uplink = subscription.steady_uplink(now, cx.uploader.proven_capacity(assumed));
+        let is_overloaded =
+            cx.uploader.backlog_seconds(Priority::Live) > self.tuning.most_queued_seconds / 2.0;
+        let uplink =
+            subscription.steady_uplink(now, cx.uploader.proven_capacity(assumed), is_overloaded);
         let rates = [source.map(|source| source.usual_rate(now)), uplink]
             .map(|rate| rate.unwrap_or_default().0);
         let avoid = channel.and_then(|channel| channel.failing_root(cx));

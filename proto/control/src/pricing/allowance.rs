@@ -1,5 +1,7 @@
 //! Shares a hard goal on ISP cost out among peers, long before its price has settled.
 
+use crate::sort::sort_by_number;
+
 use tributary_tuning::PricingTuning;
 use tributary_wire::Rate;
 use tributary_wire::pricing::PriceRequest;
@@ -42,7 +44,7 @@ impl Allowance {
             .iter()
             .map(|&(used, was_held)| if was_held { f64::INFINITY } else { used.0 })
             .collect();
-        wants.sort_by(f64::total_cmp);
+        sort_by_number(&mut wants, |want| *want);
         for (place, want) in wants.iter().enumerate() {
             let even = left * (1.0 / (wants.len() - place) as f64);
             if *want >= even.0 {

@@ -21,17 +21,16 @@ impl StreamOverlay {
         let own =
             subscriber.feeds.iter().find(|id| head == self.source && self.groups[id].isp.is_none());
         let relief = subscriber.feeds.iter().rev().filter(|&id| Some(id) != own).find_map(|&id| {
-            // A guess is no reason to replace a viewer that copes: the next may be no better.
+            let isp = self.groups[&id].isp;
+            // A viewer that copes gives way neither to a guess nor to somebody further away.
             let copes = head != self.source && spare > LEAST_SPARE_COPIES;
-            let suits = |peer, it: &Subscriber| {
-                let is_known = it.is_origin || self.spare_of(it) - 1.0 > spare + LEAST_GAIN_COPIES;
-                peer != head && (!copes || is_known && (it.uplink.is_some() || it.is_origin))
+            let is_surely_better = |other: &Subscriber| {
+                (other.uplink.is_some() || other.is_origin)
+                    && self.spare_of(other) - 1.0 > spare + LEAST_GAIN_COPIES
+                    && (self.home_of(other) == isp || self.home_of(subscriber) != isp)
             };
-            let other = self.choose_head_among(now, self.groups[&id].isp, &[id], &suits)?;
-            let is_foreign = |peer| self.home_of(&self.subscribers[&peer]) != self.groups[&id].isp;
-            if copes && is_foreign(other) && !is_foreign(head) {
-                return None;
-            }
+            let suits = |peer, other: &_| peer != head && (!copes || is_surely_better(other));
+            let other = self.choose_head_among(now, isp, &[id], &suits)?;
             let left = self.spare_of(&self.subscribers[&other]) - 1.0;
             let is_better = left >= self.tuning.head_copies - 1.0
                 && left - self.margin_of(other) > spare - self.margin_of(head) + LEAST_GAIN_COPIES;

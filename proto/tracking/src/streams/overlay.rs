@@ -378,6 +378,24 @@ mod tests {
     }
 
     #[test]
+    fn a_head_that_copes_gives_way_only_to_one_that_is_known_to_be_better() {
+        let at = &mut (Time::ZERO, &mut fastrand::Rng::with_seed(1));
+        let mut overlay = StreamOverlay::new(peer(0), false, &Tuning::DEFAULT.live);
+        overlay.rate = 1.0;
+        overlay.admit(at, peer(0), viewer(None, 2.0));
+        let unknown = Arrival { isp: None, is_origin: false, uplink: Some(None) };
+        (1..=20).for_each(|n| overlay.admit(at, peer(n), unknown));
+        let lower = overlay.subscribers[&peer(20)].group.unwrap();
+        let head = overlay.groups[&lower].head;
+        overlay.admit(at, head, viewer(None, 1.12));
+        assert_eq!(overlay.groups[&lower].head, head);
+        let strong = (1..3).map(peer).find(|&it| it != head).unwrap();
+        overlay.admit(at, strong, viewer(None, 3.0));
+        overlay.admit(at, head, viewer(None, 1.12));
+        assert_eq!(overlay.groups[&lower].head, strong);
+    }
+
+    #[test]
     fn everyone_hangs_from_the_source_whoever_leaves_or_complains() {
         for seed in 0..20 {
             let (mut dice, mut rng) =

@@ -256,6 +256,18 @@ mod tests {
         assert_eq!(kept(100_000, 0.21, 20, 0), 0.7, "a router's mark");
     }
 
+    #[test]
+    fn jitter_neither_shrinks_a_small_window_nor_keeps_it_small() {
+        let start = Instant::now();
+        let mut path = Path { least_round_trip: 0.05, round_trip: 0.11, ..Path::new(start) };
+        path.epoch.1 = [0.07; 2];
+        assert!(!path.has_long_queue(30_000) && path.has_long_queue(100_000));
+        let mut is_congested = |window| path.is_congested(start + EPOCH, start + EPOCH, window);
+        assert!(!is_congested(30_000) && is_congested(100_000));
+        path.standing = 0.04;
+        assert!(path.has_long_queue(30_000), "a queue that every packet meets");
+    }
+
     /// The limit after a sender has kept it full for these seconds, on a path that holds 200 kB in
     /// its 80 ms. Others' queue there is `foreign` seconds long from the first round on.
     fn limit_after(seconds: u64, first: u64, foreign: f64) -> u64 {

@@ -21,6 +21,7 @@ use super::generations::GenerationBuffer;
 use super::group::{Group, bit, tree, watches};
 use super::law;
 use super::meter::RateMeter;
+use crate::sort::sort_by_number;
 use crate::trees::TreeContext;
 use crate::uplink::Priority;
 use crate::{LinkId, SYMBOL_WIRE_BYTES, TreePacket};
@@ -370,7 +371,7 @@ impl GroupRoot {
     fn loss_at(&self, quantile: f64, loss: impl Fn(&MemberState) -> f64) -> f64 {
         let viewers = self.members.iter().filter(|(member, _)| watches(**member));
         let mut losses: Vec<_> = viewers.map(|(_, state)| loss(state)).collect();
-        losses.sort_by(f64::total_cmp);
+        sort_by_number(&mut losses, |loss| *loss);
         losses
             .get((losses.len().saturating_sub(1) as f64 * quantile) as usize)
             .copied()

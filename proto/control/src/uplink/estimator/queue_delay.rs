@@ -9,6 +9,7 @@ use tributary_wire::{Rate, Time};
 use super::history::{MEMORY_SECONDS, SendHistory};
 use super::path::{Delivery, Path};
 use crate::LinkId;
+use crate::sort::sort_by_number;
 
 /// Jitter is judged from this many samples, and until there are a few is taken to be Wi-Fi's.
 const JITTER_SAMPLES: usize = 96;
@@ -111,7 +112,7 @@ impl QueueDelayFilter {
         let paths = self.clear_paths(now);
         let mut deliveries: Vec<_> =
             paths.iter().filter_map(|path| self.delivery(path, capacity)).collect();
-        deliveries.sort_by(|this, that| this.rate.0.total_cmp(&that.rate.0));
+        sort_by_number(&mut deliveries, |delivery| delivery.rate.0);
         Some(Reading {
             sent: paths.iter().map(|path| path.last.burst.at).max()?,
             queue: mean(&paths, Path::wait),

@@ -1,6 +1,7 @@
 //! Stories of an undeclared uplink. In all of them the receivers' clocks are far off and drift.
 
 use super::bench::{Bench, Cross, Load, Trace, high_from};
+use super::queue_delay::Reading;
 use crate::LinkId;
 
 const CAPACITIES: [f64; 3] = [3e5, 3e6, 2e7];
@@ -108,6 +109,20 @@ fn five_milliseconds_of_jitter_cost_no_rate() {
     for capacity in [3e5, 3e6, 1e8] {
         assert_full(&settled(capacity, |bench| bench.line.jitter = 0.005).run(15), 0, 0.05);
     }
+}
+
+#[test]
+fn one_late_report_does_not_pass_for_the_limit() {
+    let mut bench = Bench::new(1e8, 1, Load::Bursts(0.01), 1);
+    bench.run(3);
+    let estimator = bench.uploader.estimator.as_mut().unwrap();
+    let calm = estimator.filter.read(bench.now, estimator.capacity).unwrap();
+    let late = Reading { queue: 1.5 * estimator.target(), ..calm };
+    estimator.step(bench.now, 0.03, late);
+    estimator.step(bench.now, 0.03, late);
+    assert!(estimator.known.is_none());
+    estimator.step(bench.now, 0.03, Reading { sent: bench.now, ..late });
+    assert!(estimator.probe_rtt.is_some(), "a second report confirms it");
 }
 
 #[test]

@@ -26,6 +26,7 @@ pub(crate) use self::requests::{Filler, Shortfall, request_fills};
 use self::storage::Victim;
 use crate::action::Outbox;
 use crate::links::table::LinkTable;
+use crate::sort::sort_by_number;
 use crate::vod::law::{Allocation, Fractions};
 use crate::vod::store::Store;
 use crate::{Action, BlockRef, LinkId};
@@ -200,7 +201,7 @@ impl Helper {
             .filter(|(title, _)| store.get(**title).is_none() && !is_read(title))
             .map(|(&title, demand)| (demand.viewings(), title))
             .collect();
-        unused.sort_by(|a, b| a.0.total_cmp(&b.0));
+        sort_by_number(&mut unused, |title| title.0);
         for (_, title) in unused.into_iter().take(surplus) {
             self.titles.remove(&title);
             self.fractions.remove(title);
