@@ -60,6 +60,26 @@ fn fragments_follow_one_another_on_the_sources_clock_across_the_wrap() {
 }
 
 #[test]
+fn pixels_that_are_not_square_keep_their_shape() {
+    let aspect = |sequence_set: &[u8]| {
+        let mut video = video::Video::new(false);
+        video.read(
+            &[&[0, 0, 1], sequence_set, &[0, 0, 1, 0x68, 0xce, 0, 0, 1, 0x65]].concat(),
+            true,
+        );
+        let entry = video.description.unwrap().entry;
+        entry.windows(12).find(|it| it.starts_with(b"pasp")).map(|it| (it[7], it[11]))
+    };
+    // Widescreen in 720 by 576, which gives the numbers, and in 1440 by 1080, which gives a code.
+    let numbers = b"\x67\x64\x00\x1e\xac\xd9\x40\xb4\x12\x6f\xfc\x01\x00\x00\xb4\x40";
+    let code = b"\x67\x64\x00\x28\xac\xd9\x40\x5a\x02\x27\xe5\xc3\x84";
+    assert_eq!(
+        [numbers, &code[..], &SEQUENCE_SET].map(aspect),
+        [Some((64, 45)), Some((4, 3)), None]
+    );
+}
+
+#[test]
 fn a_late_joiner_makes_the_same_frames_at_the_same_times() {
     let chunks = broadcast(7, 30);
     let (early, late) = (remux(&chunks), remux(&chunks[10..]));

@@ -1,11 +1,14 @@
 //! Turns H.264 and HEVC with start codes into MP4 samples, and describes their decoders
 //! (ITU-T H.264 and H.265, ISO/IEC 14496-15).
 
-use super::boxes::{boxed, halves, video_entry};
+use super::boxes::{boxed, halves, video_entry, words};
 use super::{Description, TICKS};
 
 const PROFILES_WITH_CHROMA: [u32; 13] =
     [44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244];
+/// The shape of a pixel for each of the standard's codes (table E-1).
+const PIXEL_WIDTHS: [u8; 17] = [1, 1, 12, 10, 16, 40, 24, 20, 32, 80, 18, 15, 64, 160, 4, 3, 2];
+const PIXEL_HEIGHTS: [u8; 17] = [1, 1, 11, 11, 11, 33, 11, 11, 11, 33, 11, 11, 33, 99, 3, 2, 1];
 /// A parameter set is some tens of bytes, and a stream has a few.
 const MAX_SET_BYTES: usize = 4096;
 const MAX_SETS: usize = 16;
@@ -87,11 +90,13 @@ impl Video {
     fn describe_h264(&self) -> Option<Description> {
         let (sequence, sequences, sequence_list) = self.sets_of(Unit::SequenceSet)?;
         let (_, pictures, picture_list) = self.sets_of(Unit::PictureSet)?;
-        let (&[profile, flags, level], size) =
-            (sequence.get(1..)?.first_chunk()?, h264_size(sequence));
+        let &[profile, flags, level] = sequence.get(1..)?.first_chunk()?;
+        let (size, pixel_aspect) = h264_shape(sequence);
         // Lengths take four bytes.
         let header = [1, profile, flags, level, 0xff, 0xe0 | sequences];
-        let config = boxed(b"avcC", &[&header, &sequence_list, &[pictures], &picture_list]);
+        let mut config = boxed(b"avcC", &[&header, &sequence_list, &[pictures], &picture_list]);
+        // Browsers go by this box, and not by the parameter set.
+        config.extend(pixel_aspect.map(|it| boxed(b"pasp", &[&words(&it)])).unwrap_or_default());
         let codec = format!("avc1.{profile:02x}{flags:02x}{level:02x}");
         Some(description(codec, video_entry(b"avc1", size, &config), size))
     }
@@ -146,8 +151,8 @@ fn units(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     units.filter(|unit| !unit.is_empty())
 }
 
-/// Reads a sequence parameter set as far as its cropping (section 7.3.2.1.1).
-fn h264_size(sequence: &[u8]) -> [u16; 2] {
+/// The picture's size, and its pixels' shape if that is not square (section 7.3.2.1.1).
+fn h264_shape(sequence: &[u8]) -> ([u16; 2], Option<[u32; 2]>) {
     let (mut bits, mut chroma) = (Bits::new(sequence, 1), 1);
     let profile = bits.take(24) >> 16;
     bits.skip_numbers(1);
@@ -173,7 +178,13 @@ fn h264_size(sequence: &[u8]) -> [u16; 2] {
     let [columns, rows] = [(); 2].map(|()| bits.number().min(4095) + 1);
     let fields = 2 - bits.take(1);
     bits.take(fields);
-    bits.cropped([16 * columns, 16 * rows * fields], chroma, fields)
+    let size = bits.cropped([16 * columns, 16 * rows * fields], chroma, fields);
+    let has_aspect = bits.take(2) == 3;
+    let aspect = match bits.take(8) as usize {
+        255 => Some([(); 2].map(|()| bits.take(16))),
+        code => PIXEL_WIDTHS.get(code).map(|&width| [width, PIXEL_HEIGHTS[code]].map(u32::from)),
+    };
+    (size, aspect.filter(|&[width, height]| has_aspect && width != height && width * height > 0))
 }
 
 /// The bits of a unit. Past its end they are all 0.

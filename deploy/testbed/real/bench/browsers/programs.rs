@@ -72,7 +72,7 @@ impl Program {
         let args = format!(
             "ffmpeg -v error -nostdin -re -f lavfi -i color=s=20x2:r=25 -re -f lavfi -i sine=r=24000 \
              -vf format=gray,settb=1/1000,setpts=RTCTIME/1000,geq='255*mod(floor(T*100/pow(2,X)),2)',\
-             scale=160:90:flags=neighbor,setpts=N/25/TB -c:v libx264 -preset ultrafast -tune zerolatency \
+             scale=160:90:flags=neighbor,setsar=1,setpts=N/25/TB -c:v libx264 -preset ultrafast -tune zerolatency \
              -g 50 -pix_fmt yuv420p -b:v 1968k -maxrate 1968k -bufsize 500k -x264-params filler=1 \
              -c:a aac -b:a 32k -f flv {url}"
         );
