@@ -43,6 +43,10 @@ section! {
     far_growth: f64 = 4.0,
     /// Near a known capacity, growth beyond this rate must be earned by deliveries.
     unearned_growth: f64 = 0.05,
+    /// The same below a rate that has arrived before, since a busy host's stall looks like a queue.
+    recovery_growth: f64 = 0.4,
+    /// That rate is forgotten in this much time with a queue, which a stall does not last.
+    confirmed_seconds: f64 = 3.0,
     /// Growth may then reach this multiple of what has arrived in excess of that capacity.
     surplus_gain: f64 = 4.0,
     /// Deliveries up to this multiple of that capacity may be an error of measurement.

@@ -2,6 +2,8 @@
 
 /** Seconds to have in hand: the least, the most, what a stall adds, and what each calm second takes off. */
 const AIM = { least: 0.65, most: 6, stall: 0.5, recovery: 0.02 };
+/** It begins with this much more, since the swarm will be that far behind the server. */
+const SWARM_SECONDS = 0.3;
 /** Within this of the aim, it plays at its own speed. */
 const SLACK_SECONDS = 0.12;
 /** This far beyond the aim it jumps. At the start it jumps at once, as the last key frame's backlog comes. */
@@ -12,7 +14,7 @@ const SPEED = { slow: 0.95, fast: 1.08 };
 
 export class Pace {
   readonly #video: HTMLVideoElement;
-  #aim = AIM.least;
+  #aim = AIM.least + SWARM_SECONDS;
   #reviewed = performance.now();
   /** When it first had enough to play. */
   #began: number | undefined;

@@ -6,7 +6,7 @@ use tributary_wire::{NodeKind, Number, Rate, Time};
 use super::Live;
 use super::channel::Channel;
 use super::law::Tier;
-use super::root::RootOffer;
+use super::root::{GroupRoot, RootOffer};
 use crate::trees::{TreeContext, control_period};
 use crate::uplink::Service;
 
@@ -14,8 +14,8 @@ use crate::uplink::Service;
 const UNLIMITED: Rate = Rate(1e10);
 /// A viewer that feeds groups relays only with what it has beyond this much more than they take.
 const RESERVE_SHARE: f64 = 0.4;
-/// An unproven uplink is not taken to feed more groups than this. A source has more only until its
-/// first viewers can take them over.
+/// An unproven uplink is not taken to carry more copies than this. A source is asked for more only
+/// until its first viewers can relay.
 const MOST_EXPECTED_COPIES: usize = 2;
 /// A viewer tells of its audience, and of the past that it holds, this often.
 const SUMMARY_SECONDS: f64 = 1.0;
@@ -143,7 +143,8 @@ impl Live {
         // In a room the streams follow the budgets, so they say nothing of the uplink.
         let asked = channels().filter(|channel| channel.room.is_none()).map(|channel| {
             // A root has enough to do, and is not counted on to relay as well.
-            channel.stream_rate(now) * channel.roots.len().clamp(1, MOST_EXPECTED_COPIES) as f64
+            let copies: usize = channel.roots.values().map(GroupRoot::expected_copies).sum();
+            channel.stream_rate(now) * copies.clamp(1, MOST_EXPECTED_COPIES) as f64
         });
         let expected = asked.sum::<Rate>() * self.tuning.optimism;
         cx.uploader.expect(now, expected);

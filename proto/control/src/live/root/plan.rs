@@ -96,6 +96,15 @@ impl GroupRoot {
         trace!(group, rate, arrears, ?offers, "split by what each relay can spare");
     }
 
+    /// The copies that it may have to send itself: one, or one each to a few untried viewers.
+    pub(in crate::live) fn expected_copies(&self) -> usize {
+        Some(self.seated()).filter(|&seated| seated <= SMALL_GROUP && self.is_near()).unwrap_or(1)
+    }
+
+    fn seated(&self) -> usize {
+        self.group.members().filter(|member| watches(member.0)).count()
+    }
+
     /// Whether further copies are this root's to spend. From another ISP each would cross into the
     /// group's, and in a room the other streams need the uplink.
     fn is_near(&self) -> bool {
@@ -130,8 +139,7 @@ impl GroupRoot {
             .collect();
         // Relays feed newcomers before this root has heard from them.
         let is_forming = cx.now.seconds_since(self.regrouped) < self.tuning.introduction_seconds;
-        let seated = self.group.members().filter(|member| watches(member.0)).count();
-        let fed = if is_forming { seated } else { viewers.len() };
+        let fed = if is_forming { self.seated() } else { viewers.len() };
         let copies = |is_viewer: bool| fed.saturating_sub(is_viewer.into()).max(1) as f64;
         let [live, with_answers] = [Priority::Live, Priority::CatchUp]
             .map(|priority| cx.uploader.backlog_seconds(priority));

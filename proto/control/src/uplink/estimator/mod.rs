@@ -233,6 +233,7 @@ impl BandwidthEstimator {
         }
         .min(most);
         self.delivered_since_queue = Rate::ZERO;
+        self.confirmed = self.confirmed * (1.0 - seconds / self.tuning.confirmed_seconds);
         trace!(queue, delivered = %rate, capacity = %self.capacity, "measured: the uplink has a queue");
         self.peak = self.capacity.max(self.peak * (1.0 - seconds / self.tuning.peak_seconds));
         (self.known, self.growth) = (Some(self.capacity), self.tuning.least_growth);
@@ -273,7 +274,11 @@ impl BandwidthEstimator {
                 + (reading.steady_flow - known * self.tuning.surplus_doubt).max(Rate::ZERO)
                     * self.tuning.surplus_gain;
             let after = |growth: f64| self.capacity * (growth * seconds).exp();
-            let grown = after(self.growth).min(earned.max(after(self.tuning.unearned_growth)));
+            let unearned = match self.capacity < self.confirmed {
+                true => self.tuning.recovery_growth,
+                false => self.tuning.unearned_growth,
+            };
+            let grown = after(self.growth).min(earned.max(after(unearned)));
             self.capacity = self.capacity.max(grown.min(used).min(confirmed));
             trace!(is_far, capacity = %self.capacity, "raised: it is in use, and has no queue");
         }
