@@ -1,25 +1,26 @@
-//! Feeding a group: when each symbol leaves, which tree it takes, and how many repair symbols follow.
+//! Feeding a group: when each symbol leaves, and which tree it takes.
 
 mod backlog;
 mod member;
 mod plan;
+mod repairs;
 
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use tracing::trace;
 use tributary_tuning::LiveTuning;
-use tributary_wire::live::{Heartbeat, Nack, ReceiverReport, Skip};
+use tributary_wire::live::{Heartbeat, ReceiverReport, Skip};
 use tributary_wire::{PeerId, Rate, Time, TreeHeader};
 
 use self::backlog::Backlog;
 pub(super) use self::backlog::Lane;
 use self::member::MemberState;
 pub(super) use self::plan::{GroupCapacity, RootOffer};
+use self::repairs::{Nacks, Striped, sent_in_order};
 use super::audience::Audience;
 use super::generations::GenerationBuffer;
 use super::group::{Group, bit, tree, watches};
-use super::law;
 use super::meter::RateMeter;
 use crate::sort::sort_by_number;
 use crate::trees::TreeContext;
@@ -29,8 +30,6 @@ use crate::{LinkId, SYMBOL_WIRE_BYTES, TreePacket};
 const DESERTED_SECONDS: f64 = 30.0;
 /// A new root holds the stream for up to this long while the group's viewers connect.
 const TAKEOVER_SECONDS: f64 = 0.6;
-/// Generations whose symbols are still counted. A root may wait seconds for the last of one.
-const COUNTED: usize = 96;
 
 #[derive(Debug)]
 pub(super) struct GroupRoot {
@@ -71,23 +70,6 @@ struct Tree {
     /// The viewers that the root must reach itself.
     leaves: Vec<LinkId>,
     share: f64,
-}
-
-/// What has been sent of a recent generation.
-#[derive(Debug)]
-struct Striped {
-    generation: u32,
-    sent: u16,
-    /// Those that came before later generations. Viewers count theirs before the others reach them.
-    in_order: u16,
-}
-
-/// The recent requests for one generation.
-#[derive(Debug)]
-struct Nacks {
-    since: Time,
-    first: LinkId,
-    sent_to_all: u16,
 }
 
 impl GroupRoot {
@@ -189,8 +171,7 @@ impl GroupRoot {
         let state = self.members.entry(member).or_insert(MemberState::new(now, peer, report));
         if let Some((generation, came)) =
             report.tally.filter(|_| report.tally != state.report.tally && !is_unsettled)
-            && let Some(&Striped { in_order: sent @ 1.., .. }) =
-                self.striped.iter().rfind(|it| it.generation == generation)
+            && let Some(sent) = sent_in_order(&self.striped, generation)
         {
             state.note_tally(came, sent, self.tuning);
         }
@@ -227,7 +208,7 @@ impl GroupRoot {
     }
 
     /// The viewers, as bits, whom others should ask for repairs: those who have been there a while,
-    /// or failing that any who have had whole generations.
+    /// or failing that any whose line has shown that it carries the stream.
     fn established(&self, now: Time) -> u32 {
         let most_loss = self.most_loss();
         let able = |suits: &dyn Fn(&MemberState) -> bool| -> u32 {
@@ -315,53 +296,6 @@ impl GroupRoot {
         }
     }
 
-    /// The symbols of a generation that have yet to leave.
-    pub(super) fn unsent(&self, generation: u32) -> u16 {
-        self.backlog.count_of(generation).try_into().unwrap_or(u16::MAX)
-    }
-
-    /// The symbols that a generation of `count`, which has just become whole, should still get.
-    /// They make up for what did not come from upstream, and for the loss that viewers measure.
-    pub(super) fn top_up(&mut self, generation: u32, count: u8) -> u16 {
-        let sent = self.striped.iter().rfind(|striped| striped.generation == generation);
-        let Some(&Striped { sent, .. }) = sent else { return 0 };
-        // Repair symbols would keep a backlog from ever draining.
-        let behind = self.backlog.bytes(Lane::Stream)
-            / self.rate().bytes_in(self.tuning.burst_seconds).max(1.0);
-        let loss = self.loss_at(0.75, |state| state.loss) / (1.0 + behind).powi(2);
-        // Loss that comes of overload would only grow with more symbols.
-        let room =
-            (self.capacity / self.rate().0.max(1.0) - 0.8).clamp(0.0, 1.0) * f64::from(count);
-        self.repair_credit +=
-            law::repairs(count.into(), loss, self.tuning.repair_deviations).min(room);
-        let repairs = self.repair_credit.floor();
-        self.repair_credit -= repairs;
-        (u16::from(count) + repairs as u16).saturating_sub(sent)
-    }
-
-    /// How many of the `needed` symbols for a request should go to the whole group, or `None` if
-    /// the asker seems to be alone in lacking them.
-    pub(super) fn share_out(
-        &mut self,
-        now: Time,
-        link: LinkId,
-        nack: &Nack,
-        needed: u16,
-    ) -> Option<u16> {
-        let fresh = Nacks { since: now, first: link, sent_to_all: 0 };
-        let nacks = self.nacks.entry(nack.generation).or_insert(fresh);
-        // What an earlier root left undone, it left undone for all.
-        let is_inherited = self.striped.iter().all(|striped| striped.generation != nack.generation);
-        let is_alone = nacks.first == link && nacks.sent_to_all == 0 && !is_inherited;
-        if is_alone || self.trees.iter().all(|tree| tree.relay.is_none()) {
-            return None;
-        }
-        let is_busy = self.backlog.bytes(Lane::Repair) > self.meter.rate().bytes_in(1.0);
-        let more = if is_busy { 0 } else { needed.saturating_sub(nacks.sent_to_all) };
-        nacks.sent_to_all += more;
-        Some(more)
-    }
-
     /// A viewer that has lately lost this much has a full downlink.
     fn most_loss(&self) -> f64 {
         self.loss_at(0.25, |state| state.recent_loss) + self.tuning.outlier_loss
@@ -376,20 +310,6 @@ impl GroupRoot {
             .get((losses.len().saturating_sub(1) as f64 * quantile) as usize)
             .copied()
             .unwrap_or(0.0)
-    }
-
-    fn count(&mut self, header: TreeHeader) {
-        let generation = header.block;
-        let newest = self.striped.iter().map(|striped| striped.generation).max();
-        let in_order = u16::from(newest <= Some(generation.saturating_add(1)));
-        match self.striped.iter_mut().rfind(|striped| striped.generation == generation) {
-            Some(striped) => {
-                striped.sent = striped.sent.saturating_add(1);
-                striped.in_order = striped.in_order.saturating_add(in_order);
-            }
-            None => self.striped.push_back(Striped { generation, sent: 1, in_order }),
-        }
-        self.striped.drain(..self.striped.len().saturating_sub(COUNTED));
     }
 
     /// Sends a symbol down the tree that is furthest behind its share.

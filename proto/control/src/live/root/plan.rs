@@ -111,17 +111,6 @@ impl GroupRoot {
         self.group.assignment.room.is_none() && !self.group.assignment.has_foreign_head
     }
 
-    /// A request may cross the answer to another for as long as that is on its way.
-    fn forget_nacks(&mut self, cx: &TreeContext) {
-        let queued = cx.uploader.backlog_seconds(Priority::Live);
-        self.nacks.retain(|&generation, nacks| {
-            if nacks.sent_to_all > 0 && self.backlog.count_of(generation) > 0 {
-                nacks.since = cx.now.plus_seconds(queued);
-            }
-            cx.now.seconds_since(nacks.since) < self.tuning.shared_nack_seconds
-        });
-    }
-
     /// A reserve cannot send a backlog that the relays have no room for. What they cannot take of
     /// the uplink then goes to the depth-1 tree, or it would idle while the backlog grew.
     fn spend_reserve(&self, own: RootOffer, offers: &mut [(Tier, f64)]) {
