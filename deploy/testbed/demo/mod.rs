@@ -159,7 +159,6 @@ impl Demo {
         let (show, checked) = (self.show.clone(), self.checked.clone());
         let count = move |bytes| _ = checked.fetch_add(bytes, Ordering::Relaxed);
         self.players.push(thread::Builder::new().spawn(move || {
-            gateway.wait();
             let played = match show {
                 Show::Film(film) => film.watch(&gateway, count),
                 Show::Live(broadcast) => broadcast.watch(&gateway, count),

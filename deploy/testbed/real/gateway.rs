@@ -64,8 +64,9 @@ impl Gateway {
         *self.ready.wait()
     }
 
+    /// Waits for a daemon that is still starting.
     pub(crate) fn url(&self, route: &str) -> anyhow::Result<String> {
-        let address = self.ready().context("the daemon is not ready")?.http;
+        let address = self.wait().context("the daemon ended before it was ready")?.http;
         Ok(format!("http://{address}{}", utf8_percent_encode(route, ESCAPED)))
     }
 
@@ -75,7 +76,9 @@ impl Gateway {
         Ok(format!("http://{address}{}", utf8_percent_encode(route, ESCAPED)))
     }
 
+    /// Does not wait for a daemon that is still starting, since callers ask again.
     pub(crate) fn json<T: DeserializeOwned + Send>(&self, route: &str) -> anyhow::Result<T> {
+        self.ready().context("the daemon is not ready")?;
         let url = self.url(route)?;
         self.site.visit(|| {
             let body = agent(Some(STATUS_PATIENCE)).get(url).call()?.into_body().read_to_vec()?;
@@ -97,7 +100,6 @@ impl Gateway {
 
     /// Replaces the goal that the daemon owns, or removes it.
     pub(super) fn set_goal(&self, goal: Option<Value>) -> anyhow::Result<()> {
-        self.wait();
         let (url, agent) = (self.url("/api/goal")?, agent(Some(GOAL_PATIENCE)));
         self.site.visit(|| {
             let sent = match goal {

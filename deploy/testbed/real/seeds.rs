@@ -16,7 +16,6 @@ impl Testbed<'_> {
             let seed = Daemon::Peer(peer);
             self.start(seed)?;
             let gateway = self.gateway(seed).context("a seed is not running")?;
-            gateway.wait();
             for title in (0..member.holds.len()).filter(|&title| member.holds[title] > 0.0) {
                 let mut download = gateway.download(&Title::path(title))?;
                 io::copy(&mut download, &mut io::sink())
