@@ -127,6 +127,7 @@ impl GenerationBuilder {
 #[derive(Debug)]
 pub struct Generation {
     symbols: Vec<Bytes>,
+    size: usize,
     /// Built for the first repair symbol.
     encoder: Option<SourceBlockEncoder>,
 }
@@ -167,7 +168,7 @@ impl Generation {
 
     /// The bytes of its source symbols.
     pub fn size(&self) -> usize {
-        self.symbols.iter().map(Bytes::len).sum()
+        self.size
     }
 
     /// Any symbol.
@@ -214,7 +215,9 @@ impl Generation {
     }
 
     fn cut(mut framed: Bytes, lengths: impl Iterator<Item = usize>) -> Self {
-        Self { symbols: lengths.map(|length| framed.split_to(length)).collect(), encoder: None }
+        let size = framed.len();
+        let symbols = lengths.map(|length| framed.split_to(length)).collect();
+        Self { symbols, size, encoder: None }
     }
 }
 

@@ -65,8 +65,9 @@ section! {
     most_queued_seconds: f64 = 0.25,
     /// When a symbol has waited this long, the root goes on from the latest key frame.
     most_backlog_seconds: f64 = 3.0,
-    /// Requests for one generation that come within this are taken to have one cause.
-    shared_nack_seconds: f64 = 0.15,
+    /// Requests for one generation that come within this are taken to have one cause. It outlasts
+    /// an answer's way through a busy relay, or the whole group would be sent that twice.
+    shared_nack_seconds: f64 = 0.5,
     /// Answers that would wait this long need the uplink more than the depth-1 tree does.
     pressed_seconds: f64 = 0.1,
     /// Requests are ignored while earlier answers would take this long to leave, as theirs would be
@@ -126,6 +127,8 @@ section! {
     head_copies: f64 = 1.15,
     /// One that has less than this left for repairs and control is replaced, if another has more.
     margin_copies: f64 = 0.5,
+    /// For each group that it feeds, a viewer keeps this much more out of what it offers as a relay.
+    reserve_copies: f64 = 0.4,
     /// The source keeps more, since everybody suffers when it is overloaded.
     source_margin_copies: f64 = 1.5,
     /// An ISP gets groups of its own with this many viewers. Fewer could not feed further groups.

@@ -51,15 +51,7 @@ group = [
 }
 
 #[test]
-fn viewers_with_little_to_spare_make_up_for_loss() {
-    for report in SEEDS.map(|seed| broadcast(&format!("{AUDIENCE}{LITTLE_TO_SPARE}"), &[], seed)) {
-        assert!(report.lost_share < 0.005);
-    }
-}
-
-#[test]
-#[ignore = "relays overshoot while they find their uplinks, and in some runs 95% then take over 0.4 s"]
-fn and_do_so_in_time() {
+fn viewers_with_little_to_spare_make_up_for_loss_in_time() {
     assert_delivers(&format!("{AUDIENCE}{LITTLE_TO_SPARE}"), &[], 0.005, 400);
 }
 

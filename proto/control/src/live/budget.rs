@@ -12,8 +12,9 @@ use crate::uplink::Service;
 
 /// Stands in for an uplink with no limit.
 const UNLIMITED: Rate = Rate(1e10);
-/// A viewer that feeds groups relays only with what it has beyond this much more than they take.
-const RESERVE_SHARE: f64 = 0.4;
+/// A viewer that feeds groups counts on this share of what its uplink has carried before. The rest
+/// is for control.
+const SHOWN_SHARE: f64 = 0.9;
 /// An unproven uplink is not taken to carry more copies than this. A source is asked for more only
 /// until its first viewers can relay.
 const MOST_EXPECTED_COPIES: usize = 2;
@@ -39,9 +40,14 @@ impl Channel {
         self.roots.values().map(|root| root.rate().max(self.stream_rate(now))).sum()
     }
 
+    /// Whether it passes somebody else's broadcast on to groups. In a room, each feeds only its own.
+    fn feeds_as_viewer(&self) -> bool {
+        !self.roots.is_empty() && self.room.is_none() && self.source.is_none()
+    }
+
     /// What a root keeps back for its groups' backlogs and repairs, since they all depend on it.
     fn reserve(&self, now: Time) -> Rate {
-        let share = if self.room.is_some() || self.source.is_some() { 0.0 } else { RESERVE_SHARE };
+        let share = if self.feeds_as_viewer() { self.tuning.reserve_copies } else { 0.0 };
         self.fixed(now) * share + self.roots.values().map(|root| root.arrears()).sum()
     }
 
@@ -148,7 +154,14 @@ impl Live {
         });
         let expected = asked.sum::<Rate>() * self.tuning.optimism;
         cx.uploader.expect(now, expected);
-        let budget = cx.uploader.budget(now, Service::Live, Some(expected)).unwrap_or(UNLIMITED);
+        let mut budget =
+            cx.uploader.budget(now, Service::Live, Some(expected)).unwrap_or(UNLIMITED);
+        // An unproven budget follows recent use, so a root's would never grow past its reserve,
+        // and the group that it is in would lose its strongest relays.
+        if channels().any(Channel::feeds_as_viewer) && !cx.uploader.has_found_its_limit() {
+            let shown = cx.uploader.proven_capacity(Rate::ZERO).unwrap_or_default();
+            budget = budget.max(shown * SHOWN_SHARE);
+        }
         let weight = channels().map(|channel| channel.weight(now)).sum();
         let mut split = BudgetSplit {
             budget,
@@ -167,6 +180,7 @@ impl Live {
 impl Channel {
     fn feed_groups(&mut self, cx: &mut TreeContext, offer: RootOffer, period: f64) {
         let rate = self.stream_rate(cx.now);
+        self.release_oldest(cx);
         for root in self.roots.values_mut() {
             if root.is_relieved() {
                 root.release(cx);

@@ -102,7 +102,7 @@ impl Channel {
         {
             let root = match rooted {
                 Some(root) => root.regrouped(now, group),
-                None => GroupRoot::new(now, group, self.tuning),
+                None => GroupRoot::new(now, group, self.buffer.next.saturating_sub(1), self.tuning),
             };
             self.roots.insert(id, root);
         } else if let Some(root) = rooted.filter(|_| group.members().next().is_some()) {
@@ -190,7 +190,7 @@ impl Channel {
         let progress = self.buffer.add(cx.now, (from, is_root && is_repair), &header, symbol);
         if is_current && matches!(progress, DecodeProgress::Gathered | DecodeProgress::Whole(_)) {
             self.last_symbol = if is_repair { self.last_symbol } else { cx.now };
-            self.roots.values_mut().for_each(|root| root.feed(cx, Lane::Stream, header, symbol));
+            self.feed_roots(cx, header, symbol);
         }
         match progress {
             DecodeProgress::Whole(liars) => {
@@ -209,15 +209,28 @@ impl Channel {
             match output {
                 SourceOutput::Symbol(header, symbol) => {
                     self.buffer.believe(header.block + 1);
-                    self.roots
-                        .values_mut()
-                        .for_each(|root| root.feed(cx, Lane::Stream, header, &symbol));
+                    self.feed_roots(cx, header, &symbol);
                 }
                 SourceOutput::Whole(number, generation) => {
                     self.buffer.put(number, generation);
                     self.handle_whole(cx, number);
                 }
             }
+        }
+    }
+
+    fn feed_roots(&mut self, cx: &mut TreeContext, header: TreeHeader, symbol: &Bytes) {
+        self.release_oldest(cx);
+        self.roots.values_mut().for_each(|root| root.feed(cx, Lane::Stream, header, symbol));
+    }
+
+    /// Gives the first turn to the group that is furthest behind, or another could take the whole uplink.
+    pub(super) fn release_oldest(&mut self, cx: &mut TreeContext) {
+        let is_shared = self.roots.len() > 1;
+        let roots = self.roots.values_mut().filter(|_| is_shared);
+        let waiting = roots.filter_map(|root| Some((root.waiting_since()?, root)));
+        if let Some((_, root)) = waiting.min_by_key(|(since, _)| *since) {
+            root.release(cx);
         }
     }
 

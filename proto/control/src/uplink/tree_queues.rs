@@ -181,7 +181,8 @@ impl TreeQueues {
     }
 
     fn drop_while(&mut self, unwanted: impl Fn(LinkId, &Waiting) -> bool) {
-        for ClassQueue { links, tree_packets, bytes, .. } in &mut self.lines {
+        let in_use = self.lines.iter_mut().filter(|line| line.tree_packets > 0);
+        for ClassQueue { links, tree_packets, bytes, .. } in in_use {
             links.retain(|&link, queue| {
                 while let Some(dropped) = queue.pop_front_if(|next| unwanted(link, next)) {
                     (*tree_packets, *bytes) =

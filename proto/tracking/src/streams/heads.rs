@@ -74,7 +74,7 @@ impl StreamOverlay {
             let Some(depth) = self.depth(id, below) else { continue };
             // Its members relay about a copy each, and the source's uplink is its own group's reserve.
             let viewers = members.iter().map(|peer| &self.subscribers[peer]);
-            let spares = viewers.filter(|it| !it.is_origin).map(|it| self.spare_of(it));
+            let spares = viewers.filter(|it| !it.is_origin).map(|it| self.offer_of(it));
             let surplus = spares.map(|spare| spare - 1.0).sum::<f64>() + f64::from(id.is_some());
             for &peer in members.iter().filter(|&peer| suits(*peer, &self.subscribers[peer])) {
                 let subscriber = &self.subscribers[&peer];
@@ -100,12 +100,27 @@ impl StreamOverlay {
                     self.home_of(subscriber) == isp,
                     is_able,
                     !subscriber.is_origin,
+                    peer == self.source || self.may_have_margins(subscriber),
                     (merit * 1e3) as i64,
                 );
                 best = best.max(Some((rank, peer)));
             }
         }
         best.map(|(_, peer)| peer)
+    }
+
+    /// Whether a viewer would have its margin for each of its groups, with one more. One that has
+    /// not met its limit may well have, and so goes before one that is known not to.
+    fn may_have_margins(&self, subscriber: &Subscriber) -> bool {
+        let margins = self.tuning.margin_copies * (1 + subscriber.feeds.len()) as f64;
+        subscriber.is_origin
+            || subscriber.uplink.is_none() && subscriber.feeds.is_empty()
+            || self.spare_of(subscriber) - 1.0 >= margins
+    }
+
+    /// Copies of the stream that a viewer offers to the group that it is in.
+    fn offer_of(&self, subscriber: &Subscriber) -> f64 {
+        self.spare_of(subscriber) - self.tuning.reserve_copies * subscriber.feeds.len() as f64
     }
 
     /// Copies of the stream that a peer could send, after the first for each group that it feeds.

@@ -395,6 +395,34 @@ mod tests {
         assert_eq!(overlay.groups[&lower].head, strong);
     }
 
+    /// The groups that each viewer of the first feeds, once `more` have come with unknown uplinks.
+    fn fed_by_first_group(uplinks: [Option<f64>; 16], more: u32) -> Vec<usize> {
+        let at = &mut (Time::ZERO, &mut fastrand::Rng::with_seed(1));
+        let mut overlay = StreamOverlay::new(peer(0), false, &Tuning::DEFAULT.live);
+        overlay.rate = 1.0;
+        let uplinks = [Some(2.0)].into_iter().chain(uplinks).chain((0..more).map(|_| None));
+        for (n, uplink) in (0..).zip(uplinks) {
+            let arrival = Arrival { isp: None, is_origin: false, uplink: Some(uplink) };
+            overlay.admit(at, peer(n), arrival);
+        }
+        (1..=16).map(|n| overlay.subscribers[&peer(n)].feeds.len()).collect()
+    }
+
+    #[test]
+    fn a_guess_goes_before_a_head_that_is_known_to_lack_its_margin() {
+        let mut uplinks = [Some(1.4); 16];
+        (uplinks[0], uplinks[1]) = (Some(2.8), None);
+        let fed = fed_by_first_group(uplinks, 64);
+        assert_eq!((&fed[..2], fed.iter().sum()), (&[1, 1][..], 2));
+    }
+
+    #[test]
+    fn a_group_keeps_enough_relays_besides_what_its_heads_hold_back() {
+        let heads: usize = fed_by_first_group([Some(1.6); 16], 300).iter().sum();
+        let left = 16.0 * 1.6 - heads as f64 * (1.0 + Tuning::DEFAULT.live.reserve_copies);
+        assert!(heads > 4 && left > 14.5, "{heads} heads leave {left} copies");
+    }
+
     #[test]
     fn everyone_hangs_from_the_source_whoever_leaves_or_complains() {
         for seed in 0..20 {

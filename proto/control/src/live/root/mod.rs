@@ -54,6 +54,9 @@ pub(super) struct GroupRoot {
     needs_origin_until: Time,
     /// The viewers, as bits, who were in the group before this root, and until when it waits for them.
     inherited: (u32, Time),
+    /// The generation under way when it began. Earlier ones go to the group only when asked for,
+    /// since newcomers would otherwise start as late as this root's slowest repair.
+    first: u32,
     pub(super) next_heartbeat: Time,
     /// When its seats last changed.
     regrouped: Time,
@@ -73,7 +76,7 @@ struct Tree {
 }
 
 impl GroupRoot {
-    pub(super) fn new(now: Time, group: Group, tuning: &'static LiveTuning) -> Self {
+    pub(super) fn new(now: Time, group: Group, first: u32, tuning: &'static LiveTuning) -> Self {
         let (members, trees, striped, nacks, meter, pace, backlog, short_since) =
             Default::default();
         let seated = group.members().filter(|it| watches(it.0)).map(|it| bit(it.0)).sum();
@@ -95,6 +98,7 @@ impl GroupRoot {
             short_since,
             needs_origin_until,
             inherited: (seated, now.plus_seconds(TAKEOVER_SECONDS)),
+            first,
             next_heartbeat,
             regrouped: now,
             relieved: None,
@@ -237,7 +241,9 @@ impl GroupRoot {
         header: TreeHeader,
         symbol: &Bytes,
     ) {
-        if self.relieved.is_some_and(|since| cx.now.seconds_since(since) > TAKEOVER_SECONDS) {
+        let has_handed_over =
+            self.relieved.is_some_and(|since| cx.now.seconds_since(since) > TAKEOVER_SECONDS);
+        if has_handed_over || lane == Lane::Stream && header.block < self.first {
             return;
         }
         // Answers come in bursts, which say nothing of the stream's rate.
@@ -252,6 +258,11 @@ impl GroupRoot {
     /// What it takes to send the backlog within a second.
     pub(super) fn arrears(&self) -> Rate {
         Rate::of(self.backlog.bytes(Lane::Stream) + self.backlog.bytes(Lane::Repair), 1.0)
+    }
+
+    /// When the oldest symbol of its backlog came.
+    pub(super) fn waiting_since(&self) -> Option<Time> {
+        self.backlog.oldest().map(|(_, since)| since)
     }
 
     /// Sends what the trees have room for.
@@ -337,5 +348,50 @@ impl GroupRoot {
         // Trees come and go, and an old debt must not turn into a burst.
         *credit = (*credit + bytes).clamp(-2400.0, 2400.0);
         *credit
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tributary_tuning::Tuning;
+    use tributary_wire::NodeKind;
+    use tributary_wire::live::GroupAssignment;
+    use tributary_wire::tracker::Contact;
+
+    use super::*;
+    use crate::links::table::LinkTable;
+    use crate::live::source::header;
+    use crate::uplink::{Uplink, Uploader};
+
+    #[test]
+    fn a_new_root_passes_on_earlier_generations_only_when_they_are_asked_for() {
+        let (tuning, now) = (&Tuning::DEFAULT, Time::ZERO);
+        let [source, head, viewer] = [1, 2, 3].map(|n| Contact {
+            peer: PeerId([n; 32]),
+            kind: NodeKind::Viewer,
+            addresses: Vec::new(),
+        });
+        let assignment = GroupAssignment {
+            group: 1,
+            name: "news".into(),
+            run: 1,
+            source: source.peer,
+            room: None,
+            head,
+            has_foreign_head: false,
+            seats: vec![(0, viewer)],
+        };
+        let mut root = GroupRoot::new(now, Group::new(assignment).unwrap(), 40, &tuning.live);
+        let cx = &mut TreeContext {
+            tuning,
+            now,
+            links: &mut LinkTable::new(&tuning.links),
+            uploader: &mut Uploader::new(now, Uplink::Unlimited, tuning),
+            out: &mut Default::default(),
+        };
+        for (lane, generation) in [(Lane::Repair, 38), (Lane::Stream, 39), (Lane::Stream, 40)] {
+            root.feed(cx, lane, header(generation, 0, 0), &Bytes::from_static(b"symbol"));
+        }
+        assert_eq!([38, 39, 40].map(|generation| root.unsent(generation)), [1, 0, 1]);
     }
 }
