@@ -110,8 +110,11 @@ fn describe(status: &Value) -> String {
     } else {
         "waiting for its tracker"
     };
+    // A source joins its tracker as a viewer.
+    let is_source = list("live").any(|live| live["is_source"] == true);
+    let kind = if is_source { "source".into() } else { text(&status["kind"]) };
     let mut lines = vec![
-        format!("{} {}, {tracker}", text(&status["kind"]), text(&status["id"])),
+        format!("{kind} {}, {tracker}", text(&status["id"])),
         format!(
             "received  {} from the origin, {} from viewers, {} from helpers",
             size(&received["from_origin"]),

@@ -148,15 +148,18 @@ impl Options {
             }
             false => "Paste this into a page, with a title's path:",
         };
+        let public = match self.public.iter().any(|glob| glob == "**") {
+            true => "every title in it".into(),
+            false => format!("the titles that match {}", self.public.join(" or ")),
+        };
         say(format_args!(
             "The library is at {url}/\n\
-             Anybody who can reach it may watch {}.\n\n\
+             Anybody who can reach it may watch {public}.\n\n\
              {embedding}\n  <iframe src=\"{url}/embed/PATH\" allowfullscreen></iframe>\n\n\
              In a firewall, let in TCP {site} and {signals}, and UDP {} and {}.\n\
              Check it from another machine with a copy of {tickets}/guest:\n  \
              tributary doctor --ticket guest --site {url}\n\n\
              On this machine, the swarm's page is http://{}/ and the server's is http://{}/",
-            self.public.join(" and "),
             origin.udp.port(),
             tracker.udp.port(),
             tracker.http,

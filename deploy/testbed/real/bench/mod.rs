@@ -79,7 +79,7 @@ pub(crate) struct Options {
     /// For broadcast, puts each viewer behind a home router
     #[arg(long)]
     routers: bool,
-    /// For broadcast, the stream's rate
+    /// For broadcast and live, the stream's rate
     #[arg(long, value_name = "RATE", default_value = "2mbit", value_parser = stream_rate)]
     rate: Rate,
     /// For evening, draws other viewers

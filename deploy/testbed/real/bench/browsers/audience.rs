@@ -32,6 +32,8 @@ pub(super) struct Audience {
     pub(super) job: Job,
     pub(super) viewers: usize,
     pub(super) uplink: Rate,
+    /// A broadcast's, with its sound.
+    pub(super) live_rate: Rate,
     pub(super) seconds: u16,
     pub(super) modules: PathBuf,
 }
@@ -78,8 +80,9 @@ impl Audience {
         let (folder, lifetime) = (folder.path(), 2 * (length + START_PATIENCE));
         let _pages = self.start_site(&mut deployment, &centre, lifetime, folder)?;
         let is_live = self.job == Job::Live;
-        let _encoder =
-            is_live.then(|| go_on_air(&mut deployment, &studio, lifetime, folder)).transpose()?;
+        let _encoder = is_live
+            .then(|| go_on_air(&mut deployment, &studio, self.live_rate, lifetime, folder))
+            .transpose()?;
 
         let sent = || anyhow::Ok(netns::sent(&origin)? + netns::sent(&studio)?);
         let (began, before, mut browsers) = (Instant::now(), sent()?, Vec::new());
@@ -102,7 +105,7 @@ impl Audience {
         let total = |figure: fn(&Viewer) -> f64| viewers.iter().map(figure).sum::<f64>();
         let (bytes, second) = if is_live {
             let delays = viewers.iter().flat_map(|it| it.delays.iter().copied());
-            (programs::LIVE_RATE.bytes_in(total(|it| it.played)), quantile(delays.collect(), 0.95))
+            (self.live_rate.bytes_in(total(|it| it.played)), quantile(delays.collect(), 0.95))
         } else {
             (total(|it| it.bytes), mean(viewers.iter().flat_map(|it| it.qualities.iter().copied())))
         };
@@ -151,13 +154,14 @@ fn hear_from(deployment: &mut Deployment, folder: &Path, viewer: usize) -> anyho
 fn go_on_air(
     deployment: &mut Deployment,
     studio: &Site,
+    rate: Rate,
     lifetime: Duration,
     folder: &Path,
 ) -> anyhow::Result<Program> {
     let source = deployment.start_broadcast("news", studio, RTMP)?;
     deployment.wait_for("the source to start", || source.ready())?;
     let (log, began) = (folder.join("encoder.log"), Instant::now());
-    let mut encoder = Program::encoder(studio, lifetime, RTMP, &log)?;
+    let mut encoder = Program::encoder(studio, lifetime, (RTMP, rate), &log)?;
     deployment.wait_until(began + Duration::from_secs(8))?;
     ensure!(!encoder.has_ended(), "ffmpeg has failed: {}", fs::read_to_string(log)?);
     Ok(encoder)

@@ -50,8 +50,11 @@ pub(super) fn run(job: Job, options: &Options, shutdown: &Shutdown) -> anyhow::R
         options.uplink.unwrap_or(Rate(4e6)),
         options.seconds.unwrap_or(100),
     );
-    let audience = Audience { job, viewers, uplink, seconds, modules };
-    let what = if job == Job::Live { "a broadcast over RTMP" } else { "HLS" };
+    let audience = Audience { job, viewers, uplink, live_rate: options.rate, seconds, modules };
+    let what = match job {
+        Job::Live => format!("{} over RTMP", options.rate),
+        Job::Title => "HLS".into(),
+    };
     let about = format!("{seconds} s of {what} to {viewers} Chromiums, with uplinks of {uplink}");
     let mut table = Table::new(job.name(), about, &job.figures());
     table.rival = Some(format!("p2p-media-loader {p2p_media_loader}"));

@@ -13,8 +13,8 @@ use crate::real::bench::program::Program;
 
 /// Each rendition's kbit/s.
 const LADDER: [u32; 3] = [500, 1000, 2000];
-/// The broadcast's, with its sound.
-pub(super) const LIVE_RATE: Rate = Rate(2e6);
+/// What sound takes of a broadcast's rate.
+const SOUND: Rate = Rate(32e3);
 const CHROMIUM_FLAGS: [&str; 12] = [
     "--headless",
     "--enable-logging=stderr",
@@ -66,15 +66,16 @@ impl Program {
     pub(super) fn encoder(
         site: &Site,
         lifetime: Duration,
-        url: &str,
+        (url, rate): (&str, Rate),
         output: &Path,
     ) -> anyhow::Result<Self> {
+        let [picture, buffer, sound] = [rate - SOUND, rate * 0.25, SOUND].map(|it| it.0 as u64);
         let args = format!(
             "ffmpeg -v error -nostdin -re -f lavfi -i color=s=20x2:r=25 -re -f lavfi -i sine=r=24000 \
              -vf format=gray,settb=1/1000,setpts=RTCTIME/1000,geq='255*mod(floor(T*100/pow(2,X)),2)',\
              scale=160:90:flags=neighbor,setsar=1,setpts=N/25/TB -c:v libx264 -preset ultrafast -tune zerolatency \
-             -g 50 -pix_fmt yuv420p -b:v 1968k -maxrate 1968k -bufsize 500k -x264-params filler=1 \
-             -c:a aac -b:a 32k -f flv {url}"
+             -g 50 -pix_fmt yuv420p -b:v {picture} -maxrate {picture} -bufsize {buffer} -x264-params filler=1 \
+             -c:a aac -b:a {sound} -f flv {url}"
         );
         Self::start(site, lifetime, &Vec::from_iter(args.split(' ')), output)
     }
