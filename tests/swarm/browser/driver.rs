@@ -10,10 +10,17 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::Agent;
 
-use crate::rig::{Daemon, body, has, wait_until};
+use crate::rig::{Daemon, body, has, holds_in_time};
 
 pub(super) const TAB: &str = "\u{e004}";
 pub(super) const ENTER: &str = "\u{e007}";
+
+/// What a failed wait reports, if the page has a video.
+const VIDEO_STATE: &str = "video && {
+    at: video.currentTime, paused: video.paused, seeking: video.seeking, ready: video.readyState,
+    ...Object.fromEntries(['played', 'buffered'].map(name => [name, Array.from(
+        { length: video[name].length }, (_, n) => [video[name].start(n), video[name].end(n)])]))
+}";
 
 pub(super) struct Browser {
     driver: Child,
@@ -98,7 +105,12 @@ impl Browser {
 
     #[track_caller]
     pub(super) fn wait_for(&self, condition: &str) {
-        wait_until(condition, || self.value(&format!("Boolean({condition})")) == true);
+        let holds = || self.value(&format!("Boolean({condition})")) == true;
+        assert!(
+            holds_in_time(holds),
+            "gave up waiting until {condition}; {}",
+            self.value(VIDEO_STATE)
+        );
     }
 
     pub(super) fn press(&self, keys: &str) {

@@ -111,12 +111,21 @@ fn the_embedded_player_waits_for_a_broadcast_rewinds_it_and_tells_of_a_dead_enco
 
     // A new page holds nothing of the past.
     browser.visit(&page);
-    browser.wait_for("video.played.length && $('#past').max - $('#past').min > 14");
+    browser.wait_for("!video.seeking && video.currentTime - $('#past').min > 13");
     wait_until("it has joined", || site.viewers() == 2);
+    // The player hears of the seek late, as on a busy machine, and must not undo it meanwhile.
     browser.run(
-        "const past = $('#past'); window.start = +past.min + 1; past.value = start; past.onchange()",
+        "const hold = event => {
+             event.stopPropagation();
+             setTimeout(() => video.dispatchEvent(new Event('seeking')), 300);
+         };
+         addEventListener('seeking', hold, { capture: true, once: true });
+         const past = $('#past'); window.start = +past.min + 1; past.value = start; past.onchange()",
     );
-    browser.wait_for("!video.seeking && Math.abs(video.currentTime - start - 4) < 1");
+    browser.wait_for(
+        "[...Array(video.played.length).keys()]
+            .some(n => video.played.start(n) < start + 1 && video.played.end(n) > start + 3)",
+    );
     assert_eq!(browser.value("$('#live').textContent"), "Back to live");
     browser.run("$('#live').click()");
     browser.wait_for("!video.seeking && !video.paused && $('#past').max - video.currentTime < 3");

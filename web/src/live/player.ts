@@ -196,10 +196,13 @@ export class Player implements LivePlayer {
   }
 
   #steer(): void {
+    if (this.#screen.isClearing) return;
     if (this.#isBehind) {
       this.#pace.skipHole();
       return;
     }
+    // Its event is still to come, and following the edge now would undo it.
+    if (this.#video.seeking && this.#isViewersSeek()) return;
     // The playhead drops back for a swarm that is a little behind the server, so as to leave that.
     const latest = this.#server && !this.#swarm?.outcome ? this.#swarm?.latest : undefined;
     const isNear = latest && this.#ahead(latest) > -MOST_LAG_SECONDS;
@@ -314,9 +317,13 @@ export class Player implements LivePlayer {
     this.#video.playbackRate = 1;
   }
 
+  #isViewersSeek(): boolean {
+    return this.#window() !== undefined && this.#pace.hasBegun && !this.#pace.isSeeking;
+  }
+
   #handleSeek(): void {
     const [window, at] = [this.#window(), this.#video.currentTime];
-    if (!window || this.#pace.isSeeking || !this.#pace.hasBegun) return;
+    if (!window || !this.#isViewersSeek()) return;
     if (at > window[1] - MOST_LAG_SECONDS) {
       this.goLive();
       return;

@@ -19,6 +19,7 @@ export class Screen {
   #zero = 0;
   #queue: Fragment[] = [];
   #mustClear = false;
+  #isRemoving = false;
   #isBusy = false;
 
   constructor(video: HTMLVideoElement, onChange: () => void, onFault: (error: unknown) => void) {
@@ -26,6 +27,11 @@ export class Screen {
     this.#onChange = onChange;
     this.#onFault = onFault;
     video.disableRemotePlayback = true;
+  }
+
+  /** Whether the video's buffered ranges still show what has been dropped. */
+  get isClearing(): boolean {
+    return this.#mustClear || this.#isRemoving;
   }
 
   /** The video's time for one of the broadcast's. */
@@ -73,8 +79,9 @@ export class Screen {
   async #step(): Promise<void> {
     const [first] = this.#queue;
     if (this.#mustClear || !first) {
-      this.#mustClear = false;
-      return this.#change((buffer) => buffer.remove(0, Infinity));
+      [this.#mustClear, this.#isRemoving] = [false, true];
+      const removal = this.#change((buffer) => buffer.remove(0, Infinity));
+      return removal.finally(() => (this.#isRemoving = false));
     }
     const other = this.#queue.findIndex((it) => it.format !== first.format);
     const run = this.#queue.splice(0, other < 0 ? Infinity : other);
