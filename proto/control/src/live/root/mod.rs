@@ -192,9 +192,15 @@ impl GroupRoot {
         period: f64,
     ) {
         let now = cx.now;
+        // A newcomer starts from this. What is held until the group has linked up is no delay that it
+        // should take on, though a key frame in it saves a request.
+        let under_way = match self.inherited.0 {
+            0 => self.backlog.oldest().map(|(generation, _)| generation),
+            _ => buffer.key.filter(|&key| key >= self.first),
+        };
         let heartbeat = Heartbeat {
             group: self.group.id(),
-            next: self.backlog.oldest().map_or(buffer.next, |oldest| oldest.0 + 1),
+            next: under_way.map_or(buffer.next, |generation| generation + 1),
             key: buffer.key,
             rate,
             seasoned: self.established(now),
