@@ -9,6 +9,8 @@ use super::overlay::{StreamOverlay, Subscriber};
 const LEAST_GAIN_COPIES: f64 = 0.2;
 /// With less than this to spare, a head cannot even send repair symbols.
 const LEAST_SPARE_COPIES: f64 = 0.1;
+/// With no more viewers than this, a root can send each what their relays lack.
+const SMALL_GROUP: usize = 6;
 
 impl StreamOverlay {
     /// Gives one of an overloaded root's groups to somebody better, if there is anybody.
@@ -74,7 +76,11 @@ impl StreamOverlay {
             let Some(depth) = self.depth(id, below) else { continue };
             // Its members relay about a copy each, and the source's uplink is its own group's reserve.
             let viewers = members.iter().map(|peer| &self.subscribers[peer]);
-            let spares = viewers.filter(|it| !it.is_origin).map(|it| self.offer_of(it));
+            // A small group's root makes up for what heads keep back, and another hop would cost more.
+            let reserve =
+                if members.len() > SMALL_GROUP { self.tuning.reserve_copies } else { 0.0 };
+            let offer = |it: &Subscriber| self.spare_of(it) - reserve * it.feeds.len() as f64;
+            let spares = viewers.filter(|it| !it.is_origin).map(offer);
             let surplus = spares.map(|spare| spare - 1.0).sum::<f64>() + f64::from(id.is_some());
             for &peer in members.iter().filter(|&peer| suits(*peer, &self.subscribers[peer])) {
                 let subscriber = &self.subscribers[&peer];
@@ -116,11 +122,6 @@ impl StreamOverlay {
         subscriber.is_origin
             || subscriber.uplink.is_none() && subscriber.feeds.is_empty()
             || self.spare_of(subscriber) - 1.0 >= margins
-    }
-
-    /// Copies of the stream that a viewer offers to the group that it is in.
-    fn offer_of(&self, subscriber: &Subscriber) -> f64 {
-        self.spare_of(subscriber) - self.tuning.reserve_copies * subscriber.feeds.len() as f64
     }
 
     /// Copies of the stream that a peer could send, after the first for each group that it feeds.
