@@ -111,6 +111,7 @@ fn the_embedded_player_waits_for_a_broadcast_rewinds_it_and_tells_of_a_dead_enco
 
     // A new page holds nothing of the past.
     browser.visit(&page);
+    browser.wait_for("video.played.length && $('#past').max - $('#past').min > 14");
     browser.wait_for("!video.seeking && video.currentTime - $('#past').min > 13");
     wait_until("it has joined", || site.viewers() == 2);
     // The player hears of the seek late, as on a busy machine, and must not undo it meanwhile.
